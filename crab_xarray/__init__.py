@@ -1,0 +1,1 @@
+from crab_xarray.errors import CrabError, CrabWarning

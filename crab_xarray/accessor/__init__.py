@@ -1,0 +1,1 @@
+"""``Dataset.crab``: masks, crops and pictures. Internal."""

@@ -1,0 +1,1 @@
+"""The annotation log: reading, replay, audit and rasterising. Internal."""

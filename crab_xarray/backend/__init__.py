@@ -1,0 +1,1 @@
+"""The xarray backend, and the only user of xarray's internals. Internal."""

@@ -1,0 +1,1 @@
+"""The ``crab-xarray`` command. Internal."""

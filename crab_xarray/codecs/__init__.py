@@ -1,0 +1,1 @@
+"""From a MIME type and a blob to an array. Internal."""

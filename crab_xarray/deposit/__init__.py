@@ -1,0 +1,1 @@
+"""The catalogue of entries: selection, reading, computing and verifying. Internal."""

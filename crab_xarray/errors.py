@@ -1,0 +1,116 @@
+"""Errors and warnings, and the wording that they share."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType, ModuleType
+
+
+def printable(text: object, limit: int | None = None) -> str:
+    """Spell out control characters, so that text from a file cannot drive a terminal."""
+    text = str(text)
+    if limit is not None and len(text) > limit:
+        text = text[:limit] + "..."
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def quoted(value: object) -> str:
+    """Show a value from a file in a message, at a readable length."""
+    return printable(repr(value), 120)
+
+
+class CrabError(Exception):
+    """A fault in a file or in its content.
+
+    The message names the file, the entry and the cause. Each error is also an instance of the
+    built-in that fits it, such as `ValueError`, `KeyError` or `FileNotFoundError`.
+    """
+
+    def __str__(self) -> str:
+        # KeyError would wrap the message in quotes.
+        return printable(self.args[0]) if self.args else ""
+
+
+class CrabWarning(UserWarning):
+    """Rows were left out, a conversion lost something, or a read is mostly padding."""
+
+
+class InvalidError(CrabError, ValueError):
+    """Content or an argument breaks a rule."""
+
+
+class UnknownError(CrabError, KeyError, ValueError):
+    """A UDT, group, region or field is not there."""
+
+
+class StorageError(CrabError, OSError):
+    """A file could not be read or written."""
+
+
+class MissingFileError(StorageError, FileNotFoundError):
+    """A file is not there."""
+
+
+class ExistsError(StorageError, FileExistsError):
+    """A target would be overwritten."""
+
+
+class ForbiddenError(StorageError, PermissionError, ValueError):
+    """A path or URI may not be followed."""
+
+
+class LimitError(CrabError, MemoryError, ValueError):
+    """A read would allocate too much."""
+
+
+def in_context(error: Exception, where: str) -> CrabError:
+    """Make any failure a `CrabError` that starts with ``where`` and keeps its built-in type."""
+    if isinstance(error, CrabError):
+        return error if str(error).startswith(printable(where)) else type(error)(f"{where}: {error}")
+    kinds = (
+        (FileNotFoundError, MissingFileError),
+        (FileExistsError, ExistsError),
+        (PermissionError, ForbiddenError),
+        (MemoryError, LimitError),
+        (OSError, StorageError),
+    )
+    kind = next((ours for builtin, ours in kinds if isinstance(error, builtin)), InvalidError)
+    cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    return kind(f"{where}: {printable(cause, 500)}")
+
+
+@contextmanager
+def naming(where: str) -> Iterator[None]:
+    """Apply `in_context` to whatever the block raises."""
+    try:
+        yield
+    except (ImportError, Warning):
+        raise
+    except Exception as error:
+        named = in_context(error, where)
+        if named is error:
+            raise
+        raise named from error
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this package and xarray."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("crab_xarray", "xarray"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(printable(message), CrabWarning, stacklevel=level)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional package, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"this needs {module.split('.')[0]}: pip install 'crab-xarray[{extra}]'") from error

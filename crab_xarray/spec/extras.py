@@ -1,0 +1,107 @@
+"""The ``x_xarray`` column: JSON for what CRAB has no place for. docs/format.md describes it."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from crab_xarray.errors import InvalidError, quoted
+from crab_xarray.spec.limits import load_json
+
+VERSION = 1
+_ARRAY = "$array"
+
+
+def pack_array(values: np.ndarray) -> dict[str, Any]:
+    """Describe an array exactly, in strict JSON."""
+    flat = values.ravel()
+    kind = flat.dtype.kind
+    if kind in "OUT":
+        data = [None if item is None or item != item else item for item in flat.tolist()]
+        data = [item.item() if isinstance(item, np.generic) else item for item in data]
+        if not all(isinstance(item, str | int | float | None) for item in data):
+            raise InvalidError("an object array can hold only text and numbers")
+        return {"dtype": "object", "shape": list(values.shape), "data": data}
+    if kind not in "biufcmM":
+        raise InvalidError(f"values of type {flat.dtype} cannot be stored as coordinates or attrs")
+    if kind in "mM":
+        data = flat.astype(np.int64).tolist()
+    elif kind in "fc":
+        parts = flat.astype(np.complex128).view(np.float64) if kind == "c" else flat.astype(np.float64)
+        data = [item if math.isfinite(item) else str(item) for item in parts.tolist()]
+    else:
+        data = flat.tolist()
+    return {"dtype": flat.dtype.name, "shape": list(values.shape), "data": data}
+
+
+def unpack_array(packed: Mapping[str, Any]) -> np.ndarray:
+    """Undo `pack_array`."""
+    dtype, data = np.dtype(str(packed["dtype"])), packed["data"]
+    if dtype.kind not in "ObiufcmM" or not all(isinstance(item, str | int | float | None) for item in data):
+        raise InvalidError(f"x_xarray holds an array of unusable type {quoted(packed['dtype'])}")
+    if dtype.kind == "O":
+        values = np.array([np.nan if item is None else item for item in data], dtype=object)
+    elif dtype.kind in "mM":
+        values = np.array(data, dtype=np.int64).astype(dtype)
+    elif dtype.kind in "fc":
+        values = np.array([float(item) for item in data], dtype=np.float64)
+        values = (values.view(np.complex128) if dtype.kind == "c" else values).astype(dtype)
+    else:
+        values = np.array(data, dtype=dtype)
+    return values.reshape(packed["shape"])
+
+
+def pack_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Turn attrs into JSON values."""
+
+    def pack(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return pack_attrs(value)
+        if isinstance(value, list | tuple):
+            return [pack(item) for item in value]
+        if isinstance(value, str | int | None) or (isinstance(value, float) and math.isfinite(value)):
+            return value
+        return {_ARRAY: pack_array(np.asarray(value))}
+
+    return {str(name): pack(value) for name, value in attrs.items()}
+
+
+def unpack_attrs(packed: Mapping[str, Any]) -> dict[str, Any]:
+    """Give attrs that netCDF and Zarr can store; any other value becomes its JSON text."""
+
+    def unpack(value: Any) -> Any:
+        if isinstance(value, dict) and set(value) == {_ARRAY}:
+            array = unpack_array(value[_ARRAY])
+            if array.dtype.kind in "iuf" and array.ndim == 1:
+                return array
+            value = (array if array.dtype.kind in "biufO" else array.astype(str)).tolist()
+        if isinstance(value, bool):
+            return int(value)
+        kinds = {type(item) for item in value} if isinstance(value, list) else {type(value)}
+        return value if kinds <= {int, float} or kinds == {str} else json.dumps(value)
+
+    return {name: unpack(value) for name, value in packed.items()}
+
+
+def dumps(extras: Mapping[str, Any]) -> str | None:
+    """Give the text of a cell, or None when there is nothing to say."""
+    members = {name: value for name, value in extras.items() if value not in (None, {}, [])}
+    return json.dumps({"version": VERSION, **members}, separators=(",", ":")) if members else None
+
+
+def loads(text: str | None) -> dict[str, Any]:
+    """Parse a cell."""
+    if not text:
+        return {}
+    extras = load_json(text, "x_xarray")
+    if not isinstance(extras, dict):
+        raise InvalidError("x_xarray is not a JSON object")
+    if extras.get("version") != VERSION:
+        raise InvalidError(
+            f"x_xarray has version {quoted(extras.get('version'))}; this crab_xarray reads version {VERSION}"
+        )
+    return extras

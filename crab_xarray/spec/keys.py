@@ -1,0 +1,131 @@
+"""Grouping, ordering and formatting of whole columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from crab_xarray.spec.columns import plain, valid
+
+_HEX = np.frombuffer(bytes(range(256)).hex().encode(), np.uint16)
+
+
+def encode(column: pa.Array | pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
+    """Number the distinct values of a column, null among them, and list them."""
+    array = plain(column)
+    if array.null_count == len(array):
+        return np.zeros(len(array), np.int64), array[:1]
+    encoded = array.dictionary_encode(null_encoding="encode")
+    return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary
+
+
+def group(columns: Iterable[np.ndarray]) -> np.ndarray:
+    """Number the distinct rows of integer columns, in order of first appearance."""
+    first, *rest = columns
+    packed, span = np.zeros(len(first), np.int64), 1
+    for column in (first, *rest) if len(first) else ():
+        low = int(column.min())
+        size = int(column.max()) - low + 1
+        if size == 1:
+            continue
+        if size > 2**31:
+            column, low, size = pd.factorize(column)[0], 0, len(column)
+        if span * size >= 2**63:
+            packed, span = pd.factorize(packed)[0], len(packed)
+        packed, span = packed * size + (column.astype(np.int64, copy=False) - low), span * size
+    return packed if span == 1 else pd.factorize(packed)[0]
+
+
+def first_of(groups: np.ndarray, count: int | None = None, rows: np.ndarray | None = None) -> np.ndarray:
+    """Give the first of ``rows`` (default: all) in each group, or -1."""
+    last = last_of(groups[::-1], count, None if rows is None else len(groups) - 1 - rows)
+    return np.where(last < 0, -1, len(groups) - 1 - last)
+
+
+def last_of(groups: np.ndarray, count: int | None = None, rows: np.ndarray | None = None) -> np.ndarray:
+    """Give the last of ``rows`` (default: all) in each group, or -1."""
+    found = np.full(int(groups.max(initial=-1)) + 1 if count is None else count, -1, np.int64)
+    if rows is None:
+        np.maximum.at(found, groups, np.arange(len(groups)))
+    else:
+        np.maximum.at(found, groups[rows], rows)
+    return found
+
+
+def runs(values: np.ndarray) -> list[slice]:
+    """Split at each change of value."""
+    edges = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)]
+    return list(map(slice, edges, edges[1:])) if len(values) else []
+
+
+def identities(text: pa.Array | pa.ChunkedArray, binary: pa.Array | pa.ChunkedArray) -> np.ndarray:
+    """Number the entries: rows belong together when their UDT text or their binary UDT agrees."""
+    by_text, by_binary = encode(text)[0], encode(binary)[0]
+    if np.array_equal(by_text, by_binary):
+        return by_text
+    by_binary = np.where(valid(plain(binary)), by_binary, by_binary.max() + 1 + by_text)
+    label = by_text
+    while True:
+        before = label
+        for codes in (by_binary, by_text):
+            least = np.full(codes.max() + 1, len(codes))
+            np.minimum.at(least, codes, label)
+            label = least[codes]
+        if np.array_equal(label, before):
+            return group([label])
+
+
+def take(array: pa.Array, rows: np.ndarray) -> pa.Array:
+    """Take rows, with null for -1."""
+    return array.take(pa.array(rows, mask=rows < 0))
+
+
+def byte_matrix(column: pa.Array | pa.ChunkedArray, width: int) -> np.ndarray:
+    """Give binary values as rows of bytes; null, or a value of another length, gives zeros."""
+    array = plain(column)
+    if not len(array):
+        return np.zeros((0, width), np.uint8)
+    fits = pc.equal(pc.binary_length(array), width).fill_null(False)
+    if not pc.all(fits).as_py():
+        array = pc.if_else(fits, array, bytes(width))
+    fixed = array.cast(pa.binary(width))
+    return np.frombuffer(fixed.buffers()[1], np.uint8, len(fixed) * width, fixed.offset * width).reshape(-1, width)
+
+
+def binary_array(rows: np.ndarray) -> pa.Array:
+    """Undo `byte_matrix`."""
+    buffer = pa.py_buffer(np.ascontiguousarray(rows).reshape(-1))
+    return pa.Array.from_buffers(pa.binary(rows.shape[1]), len(rows), [None, buffer]).cast(pa.binary())
+
+
+def hex_text(column: pa.Array | pa.ChunkedArray, width: int, dashes: tuple[int, ...] = ()) -> pa.Array:
+    """Give binary values as hex text, with a dash before each digit position in ``dashes``."""
+    digits = _HEX[byte_matrix(column, width)].view(np.uint8)
+    if dashes:
+        digits = np.insert(digits, dashes, ord("-"), axis=1)
+    text = binary_array(digits).view(pa.string())
+    return pc.if_else(plain(column).is_valid(), text, None) if column.null_count else text
+
+
+def uuid_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Give binary UUIDs in their usual spelling."""
+    return hex_text(column, 16, (8, 12, 16, 20))
+
+
+def objects(items: Iterable[object]) -> np.ndarray:
+    """Make a 1-D object array, even of tuples."""
+    return np.fromiter(items, object)
+
+
+def tuples(rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Give the rows of a padded matrix as tuples."""
+    found = np.empty(len(rows), object)
+    for length in np.flatnonzero(np.bincount(lengths)):
+        which = lengths == length
+        columns = rows[which, :length].T.tolist()
+        found[which] = objects(zip(*columns, strict=True) if length else [()] * which.sum())
+    return found

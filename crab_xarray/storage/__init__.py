@@ -1,0 +1,1 @@
+"""Files, Parquet footers, byte ranges of cells, and caches. Internal."""

@@ -1,0 +1,104 @@
+"""Telling CRAB files apart, from other files and from each other."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from crab_xarray.errors import InvalidError, MissingFileError, naming, quoted
+from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_TYPE, LIST_KEYS
+from crab_xarray.spec.layout import SUFFIXES
+from crab_xarray.spec.udt import split_footer_list
+from crab_xarray.storage.parquet import Footer, NotParquet, read_footer
+from crab_xarray.storage.sources import Candidate, Options, Place, concurrently, expand
+
+_PARQUET_SUFFIXES = (".parquet", ".parq", ".pq", ".crab")
+# Columns that a file must have; a tuple means any one of them.
+_REQUIRED = {
+    DATA_TYPE: [("udt", "udt_bin"), ("extents",), ("data", "data_uri"), ("numerical_format",)],
+    ANNOTATION_TYPE: [("udt", "udt_bin"), ("extents",), ("origin_extents",), ("uuid",), ("last_modified",)],
+}
+
+
+@dataclass(frozen=True, eq=False)
+class CrabFile:
+    """A data file or an annotation file."""
+
+    footer: Footer
+    kind: str
+    place: Place | None
+    root: Place | None
+
+    @property
+    def label(self) -> str:
+        return self.footer.file.label
+
+    @property
+    def row_groups(self) -> list[int]:
+        metadata = self.footer.metadata
+        return [group for group in range(metadata.num_row_groups) if metadata.row_group(group).num_rows]
+
+    @cached_property
+    def samples(self) -> frozenset[bytes] | None:
+        """The compact UDTs that the footer lists, or None if it has no usable list."""
+        return split_footer_list(self.footer.keys.get(LIST_KEYS[self.kind].encode(), b"")) or None
+
+
+def kind_of(footer: Footer) -> str | None:
+    """Give the kind of CRAB file, by footer and else by columns."""
+    declared = footer.keys.get(b"data_type", b"").decode(errors="replace").strip().upper()
+    if declared.startswith("CRAB_"):
+        return declared
+    names = set(footer.leaves)
+    if not names & {"udt", "udt_bin"}:
+        return None
+    if names & {"origin_extents", "annotation_software", "discard_in_favour"}:
+        return ANNOTATION_TYPE
+    return DATA_TYPE if names & {"data", "data_uri"} else None
+
+
+def _check(footer: Footer, kind: str) -> None:
+    if kind not in _REQUIRED:
+        raise InvalidError(
+            f"data_type is {quoted(kind)}; this version reads {DATA_TYPE} and {ANNOTATION_TYPE}, "
+            "so a newer crab_xarray may be needed"
+        )
+    for choices in _REQUIRED[kind]:
+        # Early writers kept the numerical format in the footer.
+        if not any(name in footer.leaves or name.encode() in footer.keys for name in choices):
+            raise InvalidError(f"column {' or '.join(choices)} is missing")
+
+
+def _inspect(candidate: Candidate) -> CrabFile | None:
+    suffix = os.path.splitext(candidate.name)[1].lower()
+    expected = candidate.explicit or suffix in _PARQUET_SUFFIXES
+    if not expected and suffix in SUFFIXES:
+        return None
+    try:
+        file = candidate.open()
+        with naming(file.label):
+            footer = read_footer(file)
+    except (NotParquet, MissingFileError):
+        if expected:
+            raise
+        return None
+    with naming(file.label):
+        if (kind := kind_of(footer)) is not None:
+            _check(footer, kind)
+            return CrabFile(footer, kind, candidate.place, candidate.root)
+        if candidate.explicit:
+            raise InvalidError("it is Parquet but not CRAB: it has no CRAB data_type key and no CRAB columns")
+    return None
+
+
+def find_files(source: Any, options: Options) -> list[CrabFile]:
+    """Read the footers of a source's CRAB files, and give them in order of path."""
+    candidates = list(expand(source, options))
+    remote = any(candidate.place and candidate.place.store for candidate in candidates)
+    found = {file.footer.file.key: file for file in concurrently(_inspect, candidates, remote) if file}
+    if not found:
+        name = Place.of(source, options).label if isinstance(source, str | os.PathLike) else "the source"
+        raise MissingFileError(f"{name}: holds no CRAB file")
+    return sorted(found.values(), key=lambda file: file.label)

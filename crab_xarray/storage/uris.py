@@ -1,0 +1,94 @@
+"""Which ``data_uri`` values are followed, and with what credentials."""
+
+from __future__ import annotations
+
+import os
+import re
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from urllib.parse import unquote
+
+from crab_xarray.errors import ForbiddenError, quoted
+from crab_xarray.storage.remote import origin, public_url
+from crab_xarray.storage.sources import Place
+
+Allowed = Sequence[str] | bool | None
+_NETWORK = ("http", "https", "s3", "gs")
+
+
+def parse_allowed(allow_uris: object) -> tuple[str, ...] | None:
+    """Give the allowed prefixes, or None for the default rule."""
+    if allow_uris is None or allow_uris is True:
+        return None
+    prefixes = [allow_uris] if isinstance(allow_uris, str | os.PathLike) else allow_uris or []
+    return tuple(map(os.fspath, prefixes))  # type: ignore[call-overload]
+
+
+@dataclass(frozen=True)
+class UriRule:
+    """The rule for the URIs in one file."""
+
+    place: Place | None
+    root: Place | None
+    prefixes: tuple[str, ...] | None
+    # What a URI leads to is looked up once for each opening.
+    opening: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def resolve(self, uri: str) -> Place:
+        """Give the place that a URI names, if it may be followed."""
+        uri = uri.strip()
+        scheme = match[1].lower() if (match := re.match(r"([A-Za-z][\w+.-]*)://", uri)) else ""
+        if "::" in re.sub(r"\[[0-9a-fA-F:]+\]", "", uri) or "\0" in uri:
+            raise self._refusal(uri, "chained fsspec URLs are never followed")
+        if scheme in ("", "file"):
+            place = self._nearby(uri, scheme)
+            inside = self.root is not None and self.root.store is place.store and self.root.holds(place)
+            allowed = inside if self.prefixes is None else self._listed(place)
+        else:
+            uri = scheme + uri[len(scheme) :]
+            allowed = scheme in _NETWORK if self.prefixes is None else self._listed_url(uri)
+        if not allowed:
+            why = "it is outside the folder that was opened" if scheme in ("", "file") else "it is not allowed"
+            raise self._refusal(uri, why if self.prefixes is None else "allow_uris does not include it")
+        return place if scheme in ("", "file") else self._far(uri, scheme)
+
+    def _refusal(self, uri: str, why: str) -> ForbiddenError:
+        return ForbiddenError(f"data_uri {quoted(public_url(uri))} is not followed: {why} (see allow_uris)")
+
+    def _nearby(self, uri: str, scheme: str) -> Place:
+        if scheme:
+            return Place(None, os.path.abspath(unquote(uri[len("file://") :].removeprefix("localhost"))))
+        if os.path.isabs(uri):
+            return Place(None, uri)
+        if self.place is None:
+            raise self._refusal(uri, "a file object has no folder to start from")
+        place = self.place.parent / uri
+        if place.store is None:
+            return place if place.exists() else self.place.parent / unquote(uri)
+        start = len("://".join(place.path.split("://")[:1])) + 3 if "://" in place.path else 0
+        rest = unquote(place.path[start:]) if place.is_http else place.path[start:]
+        return Place(place.store, place.path[:start] + os.path.normpath(rest).replace(os.sep, "/"))
+
+    def _listed(self, place: Place) -> bool:
+        if place.store is not None:
+            return self._listed_url(place.fs.unstrip_protocol(place.path))
+        local = [p for p in self.prefixes or () if "://" not in p or p.startswith("file://")]
+        return any(Place.of(prefix).holds(place) for prefix in local)
+
+    def _listed_url(self, url: str) -> bool:
+        if ".." in re.split(r"[/\\]", unquote(url)):
+            return False
+        # "https://a.org" must not admit "https://a.org.example".
+        return any(
+            "://" in prefix and url.startswith(prefix) and origin(prefix)[1] in ("", origin(url)[1])
+            for prefix in self.prefixes or ()
+        )
+
+    def _far(self, url: str, scheme: str) -> Place:
+        home = self.place
+        if home is None or home.store is None or scheme not in home.store.protocols:
+            return Place.of(url)
+        if scheme not in ("s3", "s3a", "gs", "gcs") and origin(url) != origin(home.label):
+            return Place.of(url)
+        return Place(home.store, home.fs._strip_protocol(url))

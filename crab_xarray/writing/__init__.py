@@ -1,0 +1,1 @@
+"""Data files, annotation files and merging. Internal."""
