@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -114,7 +115,7 @@ def count_below(positions: Positions, bound: int | np.ndarray) -> np.ndarray:
 
 def within(positions: Positions, start: int, stop: int) -> tuple[slice, Positions]:
     """Give which of the positions are in a window, and those positions counted from its start."""
-    which = slice(int(count_below(positions, start)), int(count_below(positions, stop)))
+    which = slice(bisect_left(positions, start), bisect_left(positions, stop))
     part = positions[which]
     if isinstance(part, range):
         return which, range(part.start - start, part.stop - start, part.step) if part else range(0)

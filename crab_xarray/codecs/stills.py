@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import logging
 import math
 import struct
 
@@ -16,6 +17,9 @@ from crab_xarray.spec.limits import check_allocation
 from crab_xarray.storage.blob import Blob
 
 _ORIENTATION = 0x0112
+
+# libpng says this of every interlaced file, and then handles it.
+logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" not in record.getMessage())
 
 
 def _admit(height: int, width: int, channels: int, declared: Declared | None) -> None:

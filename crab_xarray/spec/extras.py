@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from crab_xarray.errors import InvalidError, quoted
+from crab_xarray.spec.domain import RESERVED
 from crab_xarray.spec.limits import load_json
 
 VERSION = 1
@@ -105,3 +106,22 @@ def loads(text: str | None) -> dict[str, Any]:
             f"x_xarray has version {quoted(extras.get('version'))}; this crab_xarray reads version {VERSION}"
         )
     return extras
+
+
+def check_name(name: object) -> str:
+    """Refuse a name that a dataset cannot give to an axis or a coordinate."""
+    if not isinstance(name, str) or not name or not name.isprintable() or "/" in name or name in RESERVED - {"band"}:
+        raise InvalidError(f"{quoted(name)} cannot name an axis or a coordinate")
+    return name
+
+
+def check(extras: Mapping[str, Any], dims: tuple[str, ...]) -> None:
+    """Try the attrs and coordinates of a cell, so that a fault is found where the row is known."""
+    unpack_attrs(extras.get("attrs", {}))
+    unpack_attrs(extras.get("dataset_attrs", {}))
+    for name, coordinate in extras.get("coords", {}).items():
+        unpack_attrs(coordinate.get("attrs", {}))
+        own = coordinate["dims"]
+        fits = unpack_array(coordinate).ndim == len(own) == len(set(own) & set(dims))
+        if not fits or check_name(name) in dims:
+            raise InvalidError(f"x_xarray coordinate {quoted(name)} does not fit the axes {dims}")

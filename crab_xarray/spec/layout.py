@@ -13,7 +13,7 @@ import numpy as np
 
 from crab_xarray.errors import InvalidError, quoted
 from crab_xarray.spec import extras
-from crab_xarray.spec.domain import RESERVED, Domain, Scale, axis_names, parse_domain, parse_value_domain
+from crab_xarray.spec.domain import Domain, Scale, axis_names, parse_domain, parse_value_domain
 from crab_xarray.spec.limits import MAX_AXES, load_json
 
 RAW = "application/octet-stream"
@@ -84,14 +84,11 @@ class Axis:
     attrs_json: str | None = None
     bare: bool = False  # written from a dimension that had no coordinate
 
-    def coordinates(self, size: int) -> np.ndarray:
-        """Give the first ``size`` coordinate values."""
+    def coordinates(self, size: int | None) -> np.ndarray:
+        """Give the first ``size`` coordinate values; None gives all that are stored."""
         if self.values_json is None:
-            return self.scale.at(np.arange(size))
-        values = extras.unpack_array(json.loads(self.values_json))
-        if values.ndim != 1 or len(values) < size:
-            raise InvalidError(f"x_xarray gives {values.size} coordinates for the {size} of {self.name}")
-        return values[:size]
+            return self.scale.at(np.arange(size or 0))
+        return extras.unpack_array(json.loads(self.values_json)).ravel()[:size]
 
     def attrs(self) -> dict[str, Any]:
         """Give the attrs of the coordinate."""
@@ -142,7 +139,7 @@ def _axis(name: str, text: str, extra: Mapping[str, Any]) -> Axis:
     if not stride or max(abs(start), abs(stride)) > 2**50 or not abs(origin) < 2**62:
         raise InvalidError(f"x_xarray gives axis {name} an unusable start, stride or origin")
     axis = Axis(
-        check_name(extra.get("name", name), RESERVED),
+        extras.check_name(extra.get("name", name)),
         domain,
         Scale(domain.step, domain.base, bool(extra.get("first_bin")), start, stride, origin),
         text,
@@ -150,15 +147,8 @@ def _axis(name: str, text: str, extra: Mapping[str, Any]) -> Axis:
         json.dumps(extra["attrs"]) if "attrs" in extra else None,
         bool(extra.get("bare")),
     )
-    axis.attrs()  # fail now, where the row is known
+    axis.attrs(), axis.coordinates(None)  # fail now, where the row is known
     return axis
-
-
-def check_name(name: object, taken: frozenset[str]) -> str:
-    """Refuse a name that a dataset cannot give to an axis or a coordinate."""
-    if not isinstance(name, str) or not name or not name.isprintable() or "/" in name or name in taken:
-        raise InvalidError(f"{quoted(name)} cannot name an axis or a coordinate")
-    return name
 
 
 @lru_cache(maxsize=256)

@@ -102,6 +102,11 @@ def try_binary(udt: str | bytes | None) -> bytes | None:
         return None
 
 
+def try_compact(udt: str | bytes | None) -> bytes | None:
+    """Give the compact form, or None for anything that is no UDT."""
+    return compact_udt(binary) if (binary := try_binary(udt)) else None
+
+
 def sample_text(udt: str) -> str | None:
     """Cut the element from a full UDT."""
     parts = _full_parts(udt)

@@ -102,3 +102,9 @@ def find_files(source: Any, options: Options) -> list[CrabFile]:
         name = Place.of(source, options).label if isinstance(source, str | os.PathLike) else "the source"
         raise MissingFileError(f"{name}: holds no CRAB file")
     return sorted(found.values(), key=lambda file: file.label)
+
+
+def is_crab(source: Any) -> bool:
+    """Tell whether a source is one CRAB file, of this version or any other."""
+    candidate = next(expand(source, None), None)
+    return candidate is not None and candidate.explicit and kind_of(read_footer(candidate.open())) is not None

@@ -1,0 +1,177 @@
+"""The rows of annotation files, checked and put in replay order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from crab_xarray.annotations import fields
+from crab_xarray.errors import InvalidError
+from crab_xarray.spec import columns, keys
+from crab_xarray.spec.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, flags, plain, valid
+from crab_xarray.spec.limits import MAX_AXES
+
+
+def tidy_log(table: pa.Table) -> pa.Table:
+    """Give one file's rows in the standard types."""
+    table = columns.tidy(table, ANNOTATION_SCHEMA)
+    for place, name in enumerate(table.column_names):
+        if name.startswith(DISCARD):
+            try:
+                table = table.set_column(place, name, table[name].cast(pa.bool_()))
+            except pa.ArrowException:
+                raise InvalidError(f"column {name} of type {table[name].type} is not boolean") from None
+    return table
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """Half-open bounds and the extents that they were drawn on. Unused axes are whole: 0 to 1 of 1."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    origin: np.ndarray
+    ndim: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> Boxes:
+        return Boxes(*(part.take(rows, axis=0) for part in (self.lower, self.upper, self.origin, self.ndim)))
+
+    def widened(self, width: int) -> Boxes:
+        pad = ((0, 0), (0, max(width - self.lower.shape[1], 0)))
+        if not pad[1][1]:
+            return self
+        ones = (np.pad(part, pad, constant_values=1) for part in (self.upper, self.origin))
+        return Boxes(np.pad(self.lower, pad), *ones, ndim=self.ndim)  # type: ignore[misc]
+
+    @property
+    def whole_axes(self) -> np.ndarray:
+        return (self.lower == 0) & (self.upper >= self.origin)
+
+    def on(self, extents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Scale to entries' extents in integers, lower down and upper up, and clip."""
+        box, width = self.widened(extents.shape[1]), extents.shape[1]
+        origin = box.origin[:, :width]
+        lower, upper = np.minimum(box.lower[:, :width], origin), np.minimum(box.upper[:, :width], origin)
+        if np.array_equal(origin, extents):
+            return lower, upper
+        if (origin.astype(float) * extents).max(initial=0) >= 2**62:
+            extents = extents.astype(object)
+        return (lower * extents // origin).astype(np.int64), (-(-upper * extents // origin)).astype(np.int64)
+
+
+class Log:
+    """The rows of several files as one table, with the reason why each bad row is bad."""
+
+    def __init__(self, tables: Sequence[pa.Table], labels: Sequence[str], rows: Sequence[np.ndarray]) -> None:
+        self.labels = list(labels)
+        self.file = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+        self.row = np.concatenate([np.zeros(0, np.int64), *rows])
+        tables = tables or [ANNOTATION_SCHEMA.empty_table()]
+        standard = pa.concat_tables(table.select(ANNOTATION_SCHEMA.names) for table in tables)
+        self.columns = {name: plain(standard[name]) for name in standard.column_names}
+        for name in sorted({name for table in tables for name in table.column_names} - set(self.columns)):
+            parts = [plain(t[name]) if name in t.column_names else pa.nulls(len(t)) for t in tables]
+            self.columns[name] = fields.unify(parts)
+        self.time = columns.micros(self.columns["last_modified"])
+        self.uuid = keys.byte_matrix(self.columns["uuid"], 16).view(">u8")
+        self.faults: dict[int, str] = {}
+        self.boxes = self._check()
+
+    def __len__(self) -> int:
+        return len(self.file)
+
+    @property
+    def field_names(self) -> list[str]:
+        return [name.removeprefix(FIELD) for name in self.columns if name.startswith(FIELD)]
+
+    def discards(self, field: str) -> np.ndarray:
+        column = self.columns.get(DISCARD + field)
+        return np.zeros(len(self), bool) if column is None else flags(column.cast(pa.bool_()))
+
+    def _check(self) -> Boxes:
+        bounds, count, sound_bounds = columns.matrix(self.columns["extents"], 0, 2 * MAX_AXES)
+        origin, ndim, sound_origin = columns.matrix(self.columns["origin_extents"], 1)
+        width = origin.shape[1]
+        if bounds.shape[1] != 2 * width:
+            bounds = np.pad(bounds, ((0, 0), (0, 2 * width)))[:, : 2 * width]
+        lower, upper = bounds[:, 0::2], bounds[:, 1::2]
+        if (ndim != width).any():
+            upper = np.where(np.arange(width) < ndim[:, None], upper, 1)
+        reversed_bounds, no_origin = np.zeros((2, len(self)), bool)
+        for axis in range(width):
+            reversed_bounds |= lower[:, axis] > upper[:, axis]
+            no_origin |= origin[:, axis] == 0
+        length = {name: pc.binary_length(self.columns[name]) for name in ("uuid", "discard_in_favour")}
+        checks = {
+            "it has no UDT": ~valid(self.columns["udt"]),
+            "its uuid is not 16 bytes": ~flags(pc.equal(length["uuid"], 16)),
+            "its discard_in_favour is not 16 bytes": flags(pc.not_equal(length["discard_in_favour"], 16)),
+            "its last_modified is null or no time": self.time == columns.NO_TIME,
+            "its extents or origin_extents are null, negative or absurd": ~(sound_bounds & sound_origin),
+            f"it has over {MAX_AXES} axes": ndim > MAX_AXES,
+            "its extents hold an odd number of bounds": count % 2 == 1,
+            "its extents do not hold two bounds for each origin extent": count != 2 * ndim,
+            "its bounds are reversed": reversed_bounds,
+            "it has a zero origin extent": no_origin,
+        }
+        for cause, rows in checks.items():
+            for row in np.flatnonzero(rows).tolist():
+                self.faults.setdefault(row, cause)
+        return Boxes(lower, upper, origin, ndim)
+
+    def ordered(self, as_of: int | None = None) -> np.ndarray:
+        """Give the sound, distinct rows in replay order, which depends on their values alone."""
+        usable = np.ones(len(self), bool) if as_of is None else self.time <= as_of
+        usable[list(self.faults)] = False
+        rows = np.flatnonzero(usable)
+        moment = (self.time * 4 + valid(self.columns["discard_in_favour"]) * 2 + valid(self.columns["annotator"]))[rows]
+        if len(rows) < 2 or (moment[1:] > moment[:-1]).all():
+            return rows
+        # One sort of one key settles nearly every row; only what still ties is looked at again.
+        moment -= moment.min()
+        bits = int(moment.max()).bit_length()
+        if bits > 40:
+            moment, bits = _dense(moment), len(rows).bit_length()
+        key = moment << (63 - bits) | (self.uuid[rows, 0] >> np.uint64(bits + 1)).astype(np.int64)
+        order = np.argsort(key)
+        rows, tied = rows[order], np.r_[False, np.diff(key[order]) == 0]
+        tied = _refine(rows, tied, lambda some: list(self.uuid[some].T))
+        tied = _refine(rows, tied, self._content)
+        return rows[~tied]
+
+    def _content(self, rows: np.ndarray) -> list[np.ndarray]:
+        box = self.boxes[rows]
+        ranked = {
+            name: self.discards(name.removeprefix(DISCARD))[rows]
+            if name.startswith(DISCARD)
+            else fields.ranks(column.take(rows))
+            for name, column in self.columns.items()
+            if name not in ("uuid", "last_modified", "extents", "origin_extents")
+        }
+        return [box.ndim, *box.lower.T, *box.upper.T, *box.origin.T, *ranked.values()]
+
+
+def _dense(values: np.ndarray) -> np.ndarray:
+    order = np.argsort(values)
+    ranks = np.empty(len(values), np.int64)
+    ranks[order] = np.cumsum(np.r_[False, np.diff(values[order]) != 0])
+    return ranks
+
+
+def _refine(rows: np.ndarray, tied: np.ndarray, keys_of: Callable[[np.ndarray], list[np.ndarray]]) -> np.ndarray:
+    """Sort each run of tied rows by further keys, in place; give which still tie with the row before."""
+    places = np.flatnonzero(tied | np.r_[tied[1:], False])
+    if not len(places):
+        return tied
+    some = rows[places]
+    further = [key for key in keys_of(some) if (key[1:] != key[:-1])[tied[places[1:]]].any()]
+    sort_keys = [np.cumsum(~tied[places]), *further]
+    order = np.lexsort([some, *sort_keys[::-1]])  # of equal rows, the first file's is kept
+    rows[places] = some[order]
+    tied = np.zeros(len(rows), bool)
+    tied[places[1:]] = np.logical_and.reduce([key[order][1:] == key[order][:-1] for key in sort_keys])
+    return tied

@@ -1,0 +1,65 @@
+"""Painting regions onto a selection of samples, and finding the boxes in a label image."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from crab_xarray.codecs.base import Positions, as_array, count_below
+
+
+@dataclass(frozen=True)
+class Raster:
+    """Regions in sample positions, sorted by entry and then from the bottom up."""
+
+    entry: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    number: np.ndarray
+
+    @classmethod
+    def of(cls, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Raster:
+        """Number regions from 1; the smaller lies on top, then the higher number."""
+        sides = upper - lower
+        volume = np.prod(sides.astype(float), axis=1)
+        exact = np.prod(sides, axis=1) if volume.max(initial=0) < 2**62 else volume
+        order = np.lexsort([-exact, entry])
+        return cls(entry[order], lower[order], upper[order], (order + 1).astype(np.int32))
+
+    def within(self, key: Sequence[Positions]) -> Raster:
+        """Keep the regions that a selection may touch; entries are renumbered by their place in it."""
+        entries = as_array(key[0])
+        first, last = np.searchsorted(self.entry, entries), np.searchsorted(self.entry, entries, "right")
+        place = np.repeat(np.arange(len(entries)), last - first)
+        rows = np.arange(len(place)) + (last - np.cumsum(last - first))[place]
+        for axis, positions in enumerate(key[1:]):
+            hit = count_below(positions, self.upper[rows, axis]) > count_below(positions, self.lower[rows, axis])
+            place, rows = place[hit], rows[hit]
+        return Raster(place, self.lower[rows], self.upper[rows], self.number[rows])
+
+    def paint(self, key: Sequence[Positions], dtype: np.dtype) -> np.ndarray:
+        """Give the labels, or the mask, of an ascending outer selection."""
+        out = np.zeros([len(positions) for positions in key], dtype)
+        seen = self.within(key)
+        slices = [
+            map(slice, count_below(positions, lower).tolist(), count_below(positions, upper).tolist())
+            for positions, lower, upper in zip(key[1:], seen.lower.T, seen.upper.T, strict=True)
+        ]
+        for number, *where in zip(seen.number.tolist(), seen.entry.tolist(), *slices, strict=True):
+            out[tuple(where)] = number
+        return out
+
+
+def label_boxes(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the non-zero labels of an array, in order, with the bounds of each."""
+    where = np.nonzero(labels)
+    codes, found = pd.factorize(labels[where], sort=True)
+    lower = np.full((labels.ndim, len(found)), np.iinfo(np.int64).max)
+    upper = np.zeros_like(lower)
+    for axis, positions in enumerate(where):
+        np.minimum.at(lower[axis], codes, positions)
+        np.maximum.at(upper[axis], codes, positions + 1)
+    return found, lower.T, upper.T

@@ -1,0 +1,127 @@
+"""Replaying the log on columns.
+
+The deletions and moves of a box cut its rows into *lives*. A life that ends in a move joins the life that
+the target box has at that moment. The regions are the lives that never end, with all that joined them.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from crab_xarray.annotations.log import Boxes, Log
+from crab_xarray.spec import keys
+from crab_xarray.spec.columns import FIELD, NULL_UUID, flags, valid
+
+
+def number_boxes(entity: np.ndarray, boxes: Boxes) -> np.ndarray:
+    """Number the boxes that are equal as exact fractions of their origin extents."""
+    parts = [entity]
+    first = keys.first_of(entity)[entity]
+    for lower, upper, origin in zip(boxes.lower.T, boxes.upper.T, boxes.origin.T, strict=True):
+        # Reducing fractions is slow, and needless while an entry's rows share an origin.
+        if (origin != origin[first]).any():
+            divisor = np.gcd(np.gcd(lower, upper), origin)
+            parts += [lower // divisor, upper // divisor, origin // divisor]
+        else:
+            parts += [lower, upper]
+    return keys.group(parts)
+
+
+class Replay:
+    """The outcome of a log. A *step* is a place in replay order, and ``rows[step]`` its row of the log."""
+
+    def __init__(self, log: Log, entity: np.ndarray, as_of: int | None) -> None:
+        self.log = log
+        self.rows = rows = log.ordered(as_of)
+        self.entity = entity[rows]
+        box = number_boxes(entity, log.boxes)[rows] if not log.faults else number_boxes(self.entity, log.boxes[rows])
+        count, steps = len(rows), np.arange(len(rows))
+
+        favour = log.columns["discard_in_favour"]
+        self.deletes = flags(pc.equal(favour, NULL_UUID))[rows]
+        self.movers = np.flatnonzero(valid(favour)[rows] & ~self.deletes)
+        self.targets = self._find_targets(favour.take(rows[self.movers]))
+        real = (self.targets >= 0) & (box[self.targets] != box[self.movers])
+        self.moves, onto = self.movers[real], self.targets[real]
+
+        ends = np.r_[np.flatnonzero(self.deletes), self.moves]
+        cuts = np.sort(box[ends] * count + ends)
+        boxes = int(box.max(initial=-1)) + 1
+        ended = np.bincount(box[ends], minlength=boxes)
+        first_life = np.cumsum(ended + 1) - ended - 1
+
+        def life_at(which: np.ndarray, when: np.ndarray) -> np.ndarray:
+            life, cut = first_life[which], np.flatnonzero(ended[which])
+            life[cut] = which[cut] + np.searchsorted(cuts, which[cut] * count + when[cut])
+            return life
+
+        self.life = life_at(box, steps)
+        lives = boxes + len(cuts)
+        root = np.arange(lives)
+        root[self.life[self.moves]] = life_at(box[onto], self.moves)
+        while len(self.moves) and not np.array_equal(further := root[root], root):
+            root = further
+        home = root[self.life]
+
+        lasting = first_life + ended
+        oldest = keys.first_of(home, lives)[lasting]
+        native = keys.first_of(self.life, lives)[lasting] if len(self.moves) else oldest
+        founder = np.where(native >= 0, native, oldest)
+        alive = np.flatnonzero(founder >= 0)
+        alive = alive[np.argsort(founder[alive])]
+        number = np.full(lives, -1)
+        number[lasting[alive]] = np.arange(len(alive))
+
+        self.region_of = number[home]  # for each step, or -1 once deleted
+        self.founder = rows[founder[alive]]  # the row that names each region
+        drawn = np.where(native >= 0, native, keys.first_of(box, boxes)) if len(self.moves) else founder
+        self.drawn = rows[drawn[alive]]  # a row that has each region's box
+        self.region_entity = entity[self.drawn]
+        self.pending = np.zeros(len(alive), bool)
+        waiting = self.region_of[self.movers[self.targets < 0]]
+        self.pending[waiting[waiting >= 0]] = True
+
+    def _find_targets(self, wanted: pa.Array) -> np.ndarray:
+        """Give the step that each move names: the first with that UUID, on the same entry if any is."""
+        if not len(wanted):
+            return np.zeros(0, np.int64)
+        asked, distinct = keys.encode(wanted)
+        offered = pc.index_in(self.log.columns["uuid"], distinct).fill_null(-1).to_numpy()[self.rows]
+        steps = np.flatnonzero(offered >= 0)
+        anywhere = keys.first_of(offered, len(distinct), steps)[asked]
+        pairs = keys.group([np.r_[asked, offered[steps]], np.r_[self.entity[self.movers], self.entity[steps]]])
+        nearby = keys.first_of(pairs[len(asked) :], int(pairs.max()) + 1)[pairs[: len(asked)]]
+        return np.where(nearby >= 0, np.r_[steps, -1][nearby], anywhere)
+
+    def __len__(self) -> int:
+        return len(self.founder)
+
+    @cached_property
+    def boxes(self) -> Boxes:
+        return self.log.boxes[self.drawn]
+
+    def latest(self, field: str, groups: np.ndarray, count: int) -> np.ndarray:
+        """Give, for each group of steps, the row whose value of a field stands, or -1."""
+        discards = self.log.discards(field)
+        touched = (valid(self.log.columns[FIELD + field]) | discards)[self.rows]
+        step = keys.last_of(groups, count, np.flatnonzero(touched & (groups >= 0)))
+        rows = self.rows[step]
+        return np.where((step < 0) | discards[rows], -1, rows)
+
+    @cached_property
+    def fields(self) -> dict[str, pa.Array]:
+        """Each field's accepted value for each region."""
+        return {
+            name: keys.take(self.log.columns[FIELD + name], self.latest(name, self.region_of, len(self)))
+            for name in self.log.field_names
+        }
+
+    def reaches_beyond(self, entities: np.ndarray) -> bool:
+        """Tell whether a move may link these entities with rows of others."""
+        source, found = self.entity[self.movers], self.targets >= 0
+        target = np.where(found, self.entity[self.targets], -1)
+        return bool(((source != target) & (entities[source] | (found & entities[target]))).any())

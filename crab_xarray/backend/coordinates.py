@@ -1,0 +1,153 @@
+"""The coordinates of a stack's axes, and regions' bounds in their units."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.indexes import PandasIndex
+
+from crab_xarray.backend.fit import Fit
+from crab_xarray.backend.long_axis import LongAxisIndex
+from crab_xarray.backend.shims import ResidentVariable
+from crab_xarray.backend.stack import AxisValues
+from crab_xarray.deposit import labels
+from crab_xarray.spec import extras, keys
+from crab_xarray.spec.domain import BANDS, Domain
+from crab_xarray.spec.layout import Axis
+from crab_xarray.spec.limits import MAX_INDEXED_SAMPLES, check_allocation
+
+
+class Coordinates:
+    """The coordinates of one dataset, as they are gathered."""
+
+    def __init__(self) -> None:
+        self.variables: dict[str, xr.Variable] = {}
+        self.indexes: dict[str, Any] = {}
+
+    def add(self, name: str, dims: tuple[str, ...], values: np.ndarray, attrs: Any = None) -> None:
+        self.variables[name] = labels.variable(dims, values, attrs, ResidentVariable)
+
+    def add_all(self, dim: str, columns: Mapping[str, np.ndarray]) -> None:
+        for name, values in columns.items():
+            self.add(name, (dim,), values)
+
+    def add_index(self, name: str, values: np.ndarray | AxisValues, attrs: Any = None) -> None:
+        index = LongAxisIndex(values, name, name) if isinstance(values, AxisValues) else PandasIndex(values, name, values.dtype)
+        self.indexes[name] = index
+        self.variables[name] = index.create_variables()[name]
+        self.variables[name].attrs = attrs or {}
+
+    def add_axis(self, variants: Sequence[Axis], variant: np.ndarray, extents: np.ndarray, length: int, fit: str) -> Axis:
+        """Add an axis of which each entry has one of several variants; give the axis that they share."""
+        axis, name = variants[0], variants[0].name
+        resized = fit == "resize" and (extents != length).any()
+        relabelled = axis.values_json is not None and fit and (extents != length).any()
+        if resized or relabelled or len({(other.scale, other.domain.unit) for other in variants}) > 1:
+            self._add_scales(variants, variant, extents / length if resized else None)
+            axis = Axis(name, Domain(axis.domain.kind), text=axis.domain.kind)
+        if length > MAX_INDEXED_SAMPLES and axis.values_json is None and not axis.bare:
+            self.add_index(name, AxisValues(axis.scale, range(length)), axis.attrs())
+        elif not axis.bare:
+            self.add_index(name, axis.coordinates(length), axis.attrs())
+        if name == "channel" and axis.domain.kind == "chromatic" and length in (3, 4) and not fit:
+            self.add("band", (name,), np.array(BANDS[:length], object))
+        if (extents != length).any():
+            # With these attrs the size can be found on the axis again after any selection.
+            attrs = {"axis": name, "length": length, "fit": fit or "origin", "scale": json.dumps(vars(axis.scale))}
+            self.add(f"{name}_size", ("entry",), extents, attrs)
+        return axis
+
+    def _add_scales(self, variants: Sequence[Axis], variant: np.ndarray, stretch: np.ndarray | None) -> None:
+        name = variants[0].name
+        linear = all(axis.scale.base is None for axis in variants)
+        usable = [axis.values_json is None and (stretch is None or linear) for axis in variants]
+        steps = np.array([
+            axis.scale.step * (axis.scale.stride if linear else 1) if ok and axis.scale.step else np.nan
+            for axis, ok in zip(variants, usable, strict=True)
+        ])[variant]  # fmt: skip
+        units = {axis.domain.unit for axis in variants if axis.scale.step}
+        attrs = {"units": unit} if len(units) == 1 and (unit := min(units)) else {}
+        self.add(f"{name}_step", ("entry",), steps if stretch is None else steps * stretch, attrs | {"axis": name})
+        if not linear or len(units) > 1:
+            texts = keys.objects(str(axis.domain) for axis in variants)
+            self.add(f"{name}_domain_type", ("entry",), texts[variant], {"axis": name})
+        if linear and (origins := np.array([float(axis.scale.at(0)) for axis in variants])).any():
+            self.add(f"{name}_origin", ("entry",), origins[variant], attrs | {"axis": name})
+
+    def add_bounds(self, axis: Axis, length: int, lower: np.ndarray, upper: np.ndarray, whole: bool) -> None:
+        """Add bounds such that a sample is inside when ``start <= coordinate < stop``."""
+        name, along = axis.name, axis.name
+        edges = _edges(axis, length)
+        if edges is None:  # labels or unordered values, which no bounds can describe
+            along, edges = f"{name}_index", np.asarray
+            self.add(along, (name,), np.arange(length), {"axis": name})
+        first, last = edges(np.array([0, 1]))
+        if last < first:
+            lower, upper = upper - 1, lower - 1
+        unit = axis.attrs().get("units") if along == name else None
+        attrs = {"axis": along, "whole": int(whole)} | ({"units": unit} if unit else {})
+        self.add(f"region_{name}_start", ("region",), edges(lower), attrs)
+        self.add(f"region_{name}_stop", ("region",), edges(upper), attrs)
+
+    def add_stored(self, stored: Sequence[Mapping[str, Any]], which: np.ndarray, sizes: Mapping[str, int]) -> None:
+        """Add the coordinates that the entries' ``x_xarray`` cells hold, unless the name is in use."""
+        for name in dict.fromkeys(name for coords in stored for name in coords):
+            specs = [coords.get(name) for coords in stored]
+            first = next(spec for spec in specs if spec)
+            dims, attrs = tuple(first["dims"]), extras.unpack_attrs(first.get("attrs", {}))
+            if (name in self.variables and name != "band") or not set(dims) <= set(sizes):
+                continue
+            shape = tuple(sizes[dim] for dim in dims)
+            arrays = [
+                extras.unpack_array(spec)[(*map(slice, shape), ...)] if spec and spec["dims"] == first["dims"] else None
+                for spec in specs
+            ]
+            if not first.get("per_entry") and all(spec == first for spec in specs):
+                self.add(name, dims, _padded(arrays[:1], shape)[0, ...], attrs)
+            else:
+                self.add(name, ("entry", *dims), _padded(arrays, shape)[which], attrs)
+
+
+def _padded(arrays: Sequence[np.ndarray | None], shape: tuple[int, ...]) -> np.ndarray:
+    """Stack arrays, with NaN where one is absent or short."""
+    present = [array for array in arrays if array is not None]
+    kinds = {array.dtype.kind for array in present}
+    alike = len(kinds) == 1 or kinds <= set("if")
+    dtype = np.result_type(*{array.dtype for array in present}) if alike else np.dtype(object)
+    gaps = len(present) < len(arrays) or any(array.shape != shape for array in present)
+    if gaps and dtype.kind in "biu":
+        dtype = np.dtype(object if any(np.abs(a.astype(float)).max(initial=0) >= 2**53 for a in present) else float)
+    check_allocation(len(arrays) * np.prod(shape, dtype=float) * dtype.itemsize)
+    out = np.empty((len(arrays), *shape), dtype)
+    if gaps:
+        out[...] = "NaT" if dtype.kind in "mM" else np.nan
+    for place, array in enumerate(arrays):
+        if array is not None:
+            out[(place, *map(slice, array.shape), ...)] = array
+    return out
+
+
+def _edges(axis: Axis, length: int) -> Any:
+    """Give a function from positions -1 to ``length`` to coordinates, if those are strictly ordered."""
+    if axis.bare:
+        return None
+    if axis.values_json is None:
+        ends = axis.scale.at([-1, 0, 1, length - 1, length])
+        steps = np.diff(ends)[[0, 1, 3]]
+        ordered = np.isfinite(ends).all() and ((steps > 0).all() or (steps < 0).all())
+        return axis.scale.at if ordered else None
+    values = axis.coordinates(length)
+    if values.dtype.kind not in "ifmM" or length < 2:
+        return None
+    values = values.astype(np.int64) if values.dtype.kind == "i" else values
+    values = np.r_[values, [values[-1] + (values[-1] - values[-2]), values[0] - (values[1] - values[0])]]
+    rolled = np.roll(values, 1)
+    return values.__getitem__ if (rolled[1:] > rolled[:-1]).all() or (rolled[1:] < rolled[:-1]).all() else None
+
+
+def fit_of(fit: Fit, axis: int) -> str:
+    return ("resize" if fit.resizes else "pad") if axis in dict(fit.sizes) else ""

@@ -1,0 +1,187 @@
+"""Building the dataset of one group of entries."""
+
+from __future__ import annotations
+
+import hashlib
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from crab_xarray.annotations.log import Boxes
+from crab_xarray.annotations.raster import Raster
+from crab_xarray.backend import shims
+from crab_xarray.backend.coordinates import Coordinates, fit_of
+from crab_xarray.backend.fit import Fit
+from crab_xarray.backend.stack import DataStack, RegionStack, padded_dtype
+from crab_xarray.deposit import labels
+from crab_xarray.deposit.contents import View
+from crab_xarray.deposit.entries import Entries
+from crab_xarray.spec import extras
+from crab_xarray.spec.columns import ANNOTATION_TYPE
+from crab_xarray.spec.layout import Axis, parse_axes
+
+CHUNK_BYTES = 32 * 2**20
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to present a group. ``token`` is the fingerprint of the files and the selection."""
+
+    token: str
+    single: bool = False
+    mask_and_scale: bool = True
+    log_scale: str = "first_gap"
+    shape: Mapping[str, int] | None = None
+    fit: str = "pad"
+
+
+@dataclass(frozen=True)
+class Group:
+    """Entries that stack. Those known only from annotations have no ``rows``."""
+
+    entities: np.ndarray
+    rows: np.ndarray | None
+    extents: np.ndarray
+    dims: tuple[str, ...]
+
+    @classmethod
+    def of_rows(cls, view: View, rows: np.ndarray) -> Group:
+        entries = view.contents.catalogue.entries
+        sound = rows if len(rows) else view.contents.usable
+        dims = entries.layout_of(sound[0]).dims if len(sound) else ()
+        return cls(view.contents.entity[rows], rows, entries.extents[rows, : len(dims)], dims)
+
+
+def preferred_chunks(shape: Sequence[int], itemsize: int, order: Sequence[int]) -> list[int]:
+    """Keep axes whole, from the last of ``order`` backwards, for as long as a chunk stays small."""
+    chunks, room = [1] * len(shape), max(CHUNK_BYTES // itemsize, 1)
+    for axis in reversed(order):
+        chunks[axis] = max(min(shape[axis], room), 1)
+        room //= chunks[axis]
+    return chunks
+
+
+def _common_attrs(stored: Sequence[Mapping[str, Any]], member: str) -> dict[str, Any]:
+    first, *others = [extra.get(member, {}) for extra in stored] or [{}]
+    return extras.unpack_attrs({k: v for k, v in first.items() if all(other.get(k) == v for other in others)})
+
+
+class _Builder:
+    def __init__(self, view: View, group: Group, options: Options) -> None:
+        self.view, self.group, self.options = view, group, options
+        catalogue = view.contents.catalogue
+        self.entries: Entries | None = None if group.rows is None else catalogue.entries.take(group.rows)
+        self.fit = Fit.of(options.shape, options.fit, group.dims)
+        lengths = dict(enumerate(group.extents.max(axis=0, initial=0).tolist())) | dict(self.fit.sizes)
+        self.shape = (len(group.entities), *lengths.values())
+        self.dims = group.dims if options.single else ("entry", *group.dims)
+        self.coords = Coordinates()
+        members = group.entities if group.rows is None else group.rows
+        self.token = hashlib.sha256(repr((options, group.dims)).encode() + members.tobytes()).hexdigest()
+        used, self.extra = np.unique(catalogue.extra[group.rows if group.rows is not None else []], return_inverse=True)
+        self.extras = [catalogue.extras[number] for number in used]
+        self.chunks: dict[str, int] = {}
+
+    def axes(self) -> list[Axis]:
+        entries, shared = self.entries, []
+        for number, name in enumerate(self.group.dims):
+            variants, variant = [Axis(name)], np.zeros(self.shape[0], np.int64)
+            if entries is not None and len(entries):
+                variants = [layout.axes[number].with_log_scale(self.options.log_scale) for layout in entries.layouts]
+                variant = entries.layout
+            extents, length = self.group.extents[:, number], self.shape[number + 1]
+            shared.append(self.coords.add_axis(variants, variant, extents, length, fit_of(self.fit, number)))
+        return shared
+
+    def variable(self, stack: DataStack | RegionStack, attrs: dict[str, Any], **encoding: Any) -> xr.Variable:
+        if not self.chunks:
+            order = list(range(len(self.shape)))
+            if self.entries and any(layout.mime_type.startswith(("video/", "audio/")) for layout in self.entries.layouts):
+                # A stream decodes whole frames, wherever time stands among the declared axes.
+                order[1:] = sorted(order[1:], key=lambda axis: self.group.dims[axis - 1] != "time")
+            sizes = preferred_chunks(self.shape, stack.dtype.itemsize, order)
+            self.chunks = dict(zip(self.dims[::-1], sizes[::-1], strict=False))
+        data = shims.lazy(stack, self.view.contents.source.label, self.options.single)
+        return shims.LazyVariable(self.dims, data, attrs, {"preferred_chunks": dict(self.chunks), **encoding})
+
+    def data(self, entries: Entries) -> xr.Variable:
+        if not len(entries):
+            return self.variable(DataStack(f"data-{self.token}", self.shape, np.dtype(np.float32), entries), {})
+        layout, scaled = entries.layouts[0], self.options.mask_and_scale
+        free = np.setdiff1d(np.arange(len(layout.axes)), [axis for axis, _ in self.fit.sizes])
+        ragged = scaled and bool((self.group.extents != self.shape[1:])[:, free].any())
+        unpack = scaled and layout.packing is not None
+        dtype = layout.unpack(np.zeros(0, layout.dtype)).dtype if unpack else layout.dtype
+        dtype = padded_dtype(dtype) if ragged else dtype
+        attrs = labels.data_attrs(layout, entries.bit_depth) | _common_attrs(self.extras, "attrs")
+        packing = dict(zip(("scale_factor", "add_offset"), layout.packing or (), strict=False))
+        # Not under xarray's own keys: those would pack NaN padding into integers on saving.
+        stored = {"crab_dtype": layout.dtype.name, "crab_packing": layout.packing if unpack else None}
+        # What a URI leads to can change while its row does not.
+        token = self.token if entries.uri.null_count == len(entries) else uuid.uuid4().hex
+        stack = DataStack(f"data-{token}", self.shape, dtype, entries, self.fit, np.nan if ragged else 0, unpack)
+        return self.variable(stack, attrs if unpack else attrs | packing, **stored)
+
+    def regions(self, axes: Sequence[Axis], names: np.ndarray) -> dict[str, xr.Variable]:
+        group, lengths = self.group, np.array(self.shape[1:], np.int64)
+        placed = labels.place(self.view, group.entities, group.extents, np.full(len(names), len(axes)))
+        lower, upper, extents = placed.lower, placed.upper, group.extents[placed.entry]
+        whole = ((lower == 0) & (upper == extents)).all(axis=0)
+        if self.fit.sizes:
+            offsets, sizes = self.fit.placement(extents)
+            scaled = Boxes(lower, upper, np.maximum(extents, 1), placed.entry).on(sizes)
+            lower, upper = (np.clip(bound + offsets, 0, lengths) for bound in scaled)
+        coords = self.coords
+        coords.add_index("region", np.arange(1, len(lower) + 1))
+        coords.add("region_entry", ("region",), names[placed.entry])
+        for number, axis in enumerate(axes):
+            coords.add_bounds(axis, self.shape[number + 1], lower[:, number], upper[:, number], whole[number])
+        coords.add_all("region", labels.region_fields(self.view, placed.regions, {*coords.variables, *group.dims}))
+        coords.add_all("entry", labels.entry_fields(self.view, group.entities, {*coords.variables, *group.dims}))
+        raster = Raster.of(placed.entry, lower, upper)
+        variables = {"labels": np.int32, "mask": np.bool_}  # the wider first, in case it sets the chunks
+        stacks = {n: RegionStack(f"{n}-{self.token}", self.shape, np.dtype(t), raster) for n, t in variables.items()}
+        return dict(reversed([(name, self.variable(stack, {})) for name, stack in stacks.items()]))
+
+    def build(self) -> xr.Dataset:
+        contents, coords = self.view.contents, self.coords
+        known = labels.identity(contents, self.group.entities, self.group.rows)
+        names = known.pop("entry")
+        coords.add_index("entry", names)
+        coords.add_all("entry", known)
+        axes = self.axes()
+        variables = {} if self.entries is None else {"data": self.data(self.entries)}
+        if contents.source.of_kind(ANNOTATION_TYPE):
+            variables |= self.regions(axes, names)
+        # The log has the last word on its fields, even where it has since discarded one.
+        live = set(contents.source.field_names)
+        stored = [{n: c for n, c in extra.get("coords", {}).items() if n not in live} for extra in self.extras]
+        fitted = {axis for axis, _ in self.fit.sizes}
+        sizes = {dim: self.shape[axis + 1] for axis, dim in enumerate(self.group.dims) if axis not in fitted}
+        coords.add_stored(stored, self.extra, sizes)
+        if self.options.single:
+            del coords.indexes["entry"]
+            coords.add("entry", ("entry",), names)
+            coords.variables = {n: v.isel(entry=0, missing_dims="ignore") for n, v in coords.variables.items()}
+        dataset = shims.assemble(variables, coords.variables, coords.indexes)
+        dataset.attrs = _common_attrs(self.extras, "dataset_attrs")
+        return dataset
+
+
+def build_dataset(view: View, group: Group, options: Options) -> xr.Dataset:
+    return _Builder(view, group, options).build()
+
+
+def groups_without_data(view: View) -> dict[str, Group]:
+    """Group the entries that only annotations tell of, by their number of axes."""
+    entities = view.entities[np.isin(view.entities, view.contents.replay.region_entity[view.regions])]
+    extents, ndim = labels.origin_extents(view, entities)
+    groups = {}
+    for count in np.unique(ndim).tolist():
+        dims = tuple(axis.name for axis in parse_axes(None, count))
+        groups["_".join(dims) or "scalar"] = Group(entities[ndim == count], None, extents[ndim == count, :count], dims)
+    return groups

@@ -1,0 +1,109 @@
+"""An index for axes too long to hold in memory. A selection of ordinary size gets an ordinary index."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.indexes import PandasIndex
+
+from crab_xarray.backend.shims import AxisVariable, IndexSelResult, lazy
+from crab_xarray.backend.stack import AxisValues
+from crab_xarray.spec.limits import MAX_INDEXED_SAMPLES
+
+
+class LongAxisIndex(xr.Index):
+    """Finds labels by bisecting the rule that gives the coordinates, so it agrees with them exactly."""
+
+    def __init__(self, values: AxisValues, name: Hashable, dim: Hashable) -> None:
+        self.values, self.name, self.dim = values, name, dim
+
+    def __len__(self) -> int:
+        return len(self.values.positions)
+
+    def _repr_inline_(self, max_width: int) -> str:
+        first, last = self.values.at(np.array([0, len(self) - 1]))
+        return f"LongAxisIndex ({first:g} to {last:g})"
+
+    def create_variables(self, variables: Mapping[Any, xr.Variable] | None = None) -> dict[Any, xr.Variable]:
+        old = (variables or {}).get(self.name)
+        described = {} if old is None else {"attrs": old.attrs, "encoding": old.encoding}
+        return {self.name: AxisVariable((self.dim,), lazy(self.values, str(self.name)), **described)}
+
+    def _ordinary(self, places: np.ndarray | None = None) -> PandasIndex:
+        values = self.values.at(np.arange(len(self)) if places is None else places)
+        return PandasIndex(pd.Index(values, name=self.name), self.dim)
+
+    def to_pandas_index(self) -> pd.Index:
+        return self._ordinary().index
+
+    def isel(self, indexers: Mapping[Any, Any]) -> Any:
+        key = indexers[self.dim]
+        if isinstance(key, slice):
+            kept = LongAxisIndex(replace(self.values, positions=self.values.positions[key]), self.name, self.dim)
+            return kept if len(kept) > MAX_INDEXED_SAMPLES else kept._ordinary()
+        if getattr(key, "dims", (self.dim,)) != (self.dim,) or np.ndim(key) != 1:
+            return None
+        places = np.asarray(key)
+        places = np.flatnonzero(places) if places.dtype == bool else places.astype(np.int64)
+        return self._ordinary(np.where(places < 0, places + len(self), places))
+
+    def _count_before(self, labels: np.ndarray, inclusive: bool = False) -> np.ndarray:
+        sign = 1 if self.values.scale.increasing == (self.values.positions.step > 0) else -1
+        low, high = np.zeros(labels.shape, np.int64), np.full(labels.shape, len(self))
+        for _ in range(len(self).bit_length()):
+            middle = (low + high) // 2
+            found = sign * self.values.at(middle)
+            before = ((found <= sign * labels) if inclusive else (found < sign * labels)) & (low < high)
+            low, high = np.where(before, middle + 1, low), np.where(before, high, middle)
+        return low
+
+    def sel(self, labels: dict[Any, Any], method: str | None = None, tolerance: Any = None) -> IndexSelResult:
+        label = labels[self.name]
+        if isinstance(label, slice):
+            if method is not None or tolerance is not None:
+                raise ValueError("a slice cannot be selected with a method or a tolerance")
+            step = 1 if label.step is None else int(label.step)
+            first, last = (label.start, label.stop)[:: 1 if step > 0 else -1]
+            start = 0 if first is None else int(self._count_before(np.asarray(first, float)))
+            stop = len(self) if last is None else int(self._count_before(np.asarray(last, float), True))
+            if step < 0 and stop > start:
+                return IndexSelResult({self.dim: slice(stop - 1, start - 1 if start else None, step)})
+            return IndexSelResult({self.dim: slice(start, max(start, stop), abs(step))})
+        if np.asarray(label).dtype == bool:
+            return IndexSelResult({self.dim: label})
+        # An ordinary index of the neighbours decides, so every method behaves as it does elsewhere.
+        after = self._count_before(np.asarray(label, float).ravel())
+        near = np.unique(np.clip(np.r_[after - 1, after], 0, len(self) - 1))
+        found = self._ordinary(near).sel(labels, method=method, tolerance=tolerance).dim_indexers[self.dim]
+        labelled = isinstance(found, xr.Variable | xr.DataArray)
+        return IndexSelResult({self.dim: found.copy(data=near[found.values]) if labelled else near[found]})
+
+    def equals(self, other: xr.Index, *, exclude: frozenset[Hashable] | None = None) -> bool:
+        return isinstance(other, LongAxisIndex) and (self.values, self.dim) == (other.values, other.dim)
+
+    def join(self, other: Any, how: str = "inner") -> Any:
+        ours, theirs = self.values.positions, other.values.positions
+        if how == "inner" and self.values.scale == other.values.scale and ours.step == theirs.step == 1:
+            shared = range(max(ours.start, theirs.start), min(ours.stop, theirs.stop))
+            if len(shared) > MAX_INDEXED_SAMPLES:
+                return LongAxisIndex(replace(self.values, positions=shared), self.name, self.dim)
+        return self._ordinary().join(_ordinary(other), how)
+
+    def reindex_like(self, other: Any, method: Any = None, tolerance: Any = None) -> dict[Hashable, Any]:
+        return self._ordinary().reindex_like(_ordinary(other), method, tolerance)
+
+    @classmethod
+    def concat(cls, indexes: Sequence[Any], dim: Hashable, positions: Iterable[Iterable[int]] | None = None) -> Any:
+        return PandasIndex.concat(list(map(_ordinary, indexes)), dim, positions)
+
+    def rename(self, name_dict: Mapping[Any, Hashable], dims_dict: Mapping[Any, Hashable]) -> LongAxisIndex:
+        return LongAxisIndex(self.values, name_dict.get(self.name, self.name), dims_dict.get(self.dim, self.dim))
+
+
+def _ordinary(index: Any) -> PandasIndex:
+    return index._ordinary() if isinstance(index, LongAxisIndex) else index

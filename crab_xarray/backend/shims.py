@@ -1,0 +1,185 @@
+"""Everything that leans on xarray's internals: lazy arrays, and the shims that make them behave."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import sys
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from crab_xarray.backend.stack import Stack
+from crab_xarray.codecs.base import Key, Positions
+from crab_xarray.errors import naming
+from crab_xarray.spec.limits import check_allocation
+
+IndexSelResult = indexing.IndexSelResult
+
+
+def _ascending(key: Any, size: int) -> tuple[Positions, Any]:
+    """Split an indexer into ascending, distinct positions, and what restores its own order."""
+    if isinstance(key, slice | range):
+        positions = range(size)[key] if isinstance(key, slice) else key
+        return (positions, slice(None)) if positions.step > 0 else (positions[::-1], slice(None, None, -1))
+    if np.ndim(key) == 0:
+        return range(position := range(size)[key], position + 1), 0
+    if len(key) and not -size <= key.min() <= key.max() < size:
+        raise IndexError(f"an index is out of bounds for an axis of size {size}")
+    distinct, order = np.unique(np.where(key < 0, key + size, key), return_inverse=True)
+    return distinct, slice(None) if np.array_equal(distinct, key) else order
+
+
+class Selection:
+    """An outer selection from a stack. As a Dask task it carries only what it needs."""
+
+    def __init__(self, stack: Stack, key: tuple[Any, ...], label: str, alone: bool = False) -> None:
+        parts = list(map(_ascending, key, stack.shape))
+        ascending: Key = tuple(positions for positions, _ in parts)
+        self._stack, self._key = stack.subset(ascending) if alone else (stack, ascending)
+        self._orders, self._label = [order for _, order in parts], label
+
+    def __call__(self) -> np.ndarray:
+        lengths = (len(o if isinstance(o, np.ndarray) else k) for k, o in zip(self._key, self._orders, strict=True))
+        with naming(self._label):
+            check_allocation(math.prod(lengths) * self._stack.dtype.itemsize)
+        values = self._stack.read(self._key)
+        for axis, order in enumerate(self._orders):
+            if isinstance(order, np.ndarray):
+                values = values.take(order, axis)
+        return values[(*(slice(None) if isinstance(o, np.ndarray) else o for o in self._orders), ...)]
+
+
+class StackArray(BackendArray):
+    def __init__(self, stack: Stack, label: str) -> None:
+        self.stack, self.label, self.shape, self.dtype = stack, label, stack.shape, stack.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        if isinstance(key, indexing.VectorizedIndexer):
+            return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+        return self._read(key.tuple)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        return Selection(self.stack, key, self.label)()
+
+    def __deepcopy__(self, memo: Any) -> StackArray:
+        return self
+
+    def __dask_tokenize__(self) -> str:
+        return self.stack.token
+
+
+def lazy(stack: Stack, label: str, single: bool = False) -> Any:
+    """Wrap a stack for a variable; ``single`` drops the entry axis."""
+    array = indexing.LazilyIndexedArray(StackArray(stack, label))
+    return array[indexing.BasicIndexer((0, *[slice(None)] * (len(stack.shape) - 1)))] if single else array
+
+
+def _unwrap(data: Any) -> Any:
+    while isinstance(data, indexing.MemoryCachedArray | indexing.CopyOnWriteArray):
+        data = data.array
+    return data
+
+
+def _as_dask(data: Any, chunks: Any) -> Any:
+    """Make a Dask array of a lazy selection, named by the files' fingerprint."""
+    import dask.array as da
+    from dask.base import tokenize
+
+    source: StackArray = data.array
+    chunks = da.core.normalize_chunks(chunks, data.shape, dtype=data.dtype)
+    name = f"crab-{source.stack.token.partition('-')[0]}-{tokenize(source.stack.token, data.key.tuple, chunks)}"
+    edges = iter([0, *itertools.accumulate(sizes)] for sizes in chunks)
+    blocks = []
+    for key, size in zip(data.key.tuple, source.shape, strict=True):
+        key = range(size)[key] if isinstance(key, slice) else key
+        dropped = isinstance(key, int | np.integer)
+        blocks.append([key] if dropped else [key[a:b] for a, b in itertools.pairwise(next(edges))])
+    places = itertools.product(*(range(len(sizes)) for sizes in chunks))
+    graph = {
+        (name, *place): (Selection(source.stack, key, source.label, alone=True),)
+        for place, key in zip(places, itertools.product(*blocks), strict=True)
+    }
+    array = da.Array(graph, name, chunks, meta=np.empty((0,) * data.ndim, data.dtype))
+    array._crab_origin = (name, data)
+    return array
+
+
+class LazyVariable(xr.Variable):
+    """A variable that builds its own Dask graph.
+
+    xarray names tasks from the path, its local mtime and the arguments, so a deposit that has gained an
+    annotation file would share its tasks with the old one. It also hands every task the whole catalogue,
+    and reads a whole chunk to select from it.
+    """
+
+    __slots__ = ()
+
+    def chunk(self, chunks: Any = {}, *args: Any, **options: Any) -> Any:  # noqa: B006
+        data = _unwrap(self._data)
+        ours = isinstance(getattr(data, "array", None), StackArray)
+        manager = options.get("chunked_array_type")
+        if not ours or not (manager in (None, "dask") or type(manager).__name__ == "DaskManager"):
+            return super().chunk(chunks, *args, **options)
+        if not isinstance(data, indexing.LazilyIndexedArray):  # transposed or indexed by points
+            from dask.base import tokenize
+
+            named = {**(options.get("from_array_kwargs") or {}), "name": f"crab-{tokenize(data, chunks)}"}
+            return super().chunk(chunks, **{**options, "name": None, "from_array_kwargs": named})
+        by_name = {dim: options[dim] for dim in self.dims if isinstance(dim, str) and dim in options}
+        if isinstance(chunks, dict):
+            asked = [(chunks | by_name).get(dim) for dim in self.dims]
+            chunks = tuple(size if chunk is None else chunk for chunk, size in zip(asked, self.shape, strict=True))
+        return self._replace(data=_as_dask(data, chunks))
+
+    def __getitem__(self, key: Any) -> Any:
+        result = super().__getitem__(key)
+        name, origin = getattr(self._data, "_crab_origin", (None, None))
+        # A large selection keeps the old tasks, which it may share with other selections.
+        if name is not None and name == self._data.name and result.size * 2 <= self.size:  # type: ignore[union-attr]
+            narrowed = xr.Variable(self.dims, origin)[key]
+            if isinstance(narrowed._data, indexing.LazilyIndexedArray) and narrowed.dims == result.dims:
+                return result._replace(data=_as_dask(narrowed._data, result.chunks))
+        return result
+
+
+class ResidentVariable(xr.Variable):
+    """A coordinate that stays in memory when the dataset is opened with chunks.
+
+    xarray would make it a Dask array, and then ``groupby`` and ``where(drop=True)`` raise.
+    """
+
+    __slots__ = ()
+
+    @property
+    def _in_memory(self) -> bool:
+        return self.chunks is None
+
+
+class AxisVariable(xr.Variable):
+    """The lazy coordinate of a long axis, which like any index is never chunked."""
+
+    __slots__ = ()
+
+    def chunk(self, *args: Any, **options: Any) -> Any:
+        return self.copy(deep=False)
+
+
+def assemble(data_vars: dict[str, xr.Variable], coords: dict[str, xr.Variable], indexes: dict[str, Any]) -> xr.Dataset:
+    """Make a dataset that keeps these very variables; the constructor would convert them."""
+    variables: dict[Any, xr.Variable] = data_vars | coords
+    return xr.Dataset._construct_direct(variables, set(coords), indexes=indexes)  # type: ignore[arg-type]
+
+
+def opening_dataarray() -> bool:
+    """Tell whether ``open_dataarray`` is the caller: it accepts one variable, but does not say that it asks."""
+    frame: FrameType | None = sys._getframe()
+    for _ in range(6):
+        if frame and frame.f_code is xr.open_dataarray.__code__:
+            return True
+        frame = frame and frame.f_back
+    return False

@@ -1,0 +1,230 @@
+"""`Deposit.map` and `Deposit.measure`: Dask graphs whose tasks follow bytes, not entries."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
+
+from crab_xarray.deposit import labels, statistics
+from crab_xarray.deposit.contents import View
+from crab_xarray.deposit.entries import Entries
+from crab_xarray.errors import InvalidError, quoted
+from crab_xarray.spec import extras, keys
+from crab_xarray.spec.domain import BANDS, SPACE_KINDS
+from crab_xarray.spec.layout import Axis
+from crab_xarray.spec.limits import MAX_INDEXED_SAMPLES
+
+TASK_BYTES = 16 * 2**20
+_OVERHEAD = 256  # what an entry costs beyond its bytes
+
+
+class Call:
+    """A task whose arguments Dask neither searches for keys nor hashes."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.function, self.arguments = function, arguments
+
+    def __call__(self) -> Any:
+        return self.function(*self.arguments)
+
+
+def split(cost: np.ndarray) -> list[slice]:
+    """Cut a sequence into tasks of about `TASK_BYTES`."""
+    cost = np.minimum(cost + _OVERHEAD, TASK_BYTES)
+    return keys.runs((np.cumsum(cost) - cost) // TASK_BYTES)
+
+
+def _columns(calls: Sequence[Call], parts: Sequence[slice], dtypes: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """Give a Dask array for each item of the dicts that the calls return."""
+    if not calls:
+        return {column: da.empty(0, dtype=dtype, chunks=1) for column, dtype in dtypes.items()}
+    name = f"crab-{name}-{uuid.uuid4().hex}"
+    layers = {name: {(name, i): (call,) for i, call in enumerate(calls)}}
+    chunks = (tuple(part.stop - part.start for part in parts),)
+    arrays = {}
+    for number, (column, dtype) in enumerate(dtypes.items()):
+        own = f"column-{number}-{name}"
+        layer = {(own, i): (_Column(column), (name, i)) for i in range(len(calls))}
+        graph = HighLevelGraph({**layers, own: layer}, {name: set(), own: {name}})
+        arrays[column] = da.Array(graph, own, chunks, meta=np.empty(0, dtype))
+    return arrays
+
+
+class _Column:
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self, results: Mapping[str, np.ndarray]) -> np.ndarray:
+        return results[self.name]
+
+
+@lru_cache(maxsize=512)
+def _axis_coordinates(axis: Axis, size: int) -> xr.Coordinates:
+    if axis.bare or size > MAX_INDEXED_SAMPLES:
+        return xr.Coordinates()
+    coords = {axis.name: (axis.name, axis.coordinates(size), axis.attrs())}
+    if axis.name == "channel" and axis.domain.kind == "chromatic" and size in (3, 4):
+        coords["band"] = (axis.name, np.array(BANDS[:size], object), {})
+    return xr.Coordinates(coords)
+
+
+def _labelled(entries: Entries, i: int, values: np.ndarray, extra: Mapping[str, Any]) -> xr.DataArray:
+    layout = entries.layout_of(i)
+    variables, indexes = {"entry": xr.Variable((), entries.udt[i].as_py())}, {}
+    for axis, size in zip(layout.axes, values.shape, strict=True):
+        coords = (_axis_coordinates if size <= 4096 else _axis_coordinates.__wrapped__)(axis, size)
+        variables.update(coords.variables)
+        indexes.update(coords.xindexes)
+    for name, stored in extra.get("coords", {}).items():
+        variable = xr.Variable(stored["dims"], extras.unpack_array(stored), extras.unpack_attrs(stored.get("attrs", {})))
+        variables[name] = variable[{dim: slice(values.shape[layout.dims.index(dim)]) for dim in variable.dims}]
+    attrs = labels.data_attrs(layout, entries.bit_depth[i : i + 1]) | extras.unpack_attrs(extra.get("attrs", {}))
+    coords = xr.Coordinates(variables, indexes)
+    return xr.DataArray(layout.unpack(values), coords, layout.dims, "data", attrs)
+
+
+def _results(entries: Entries, func: Callable[..., Any], extra: list[Any] | None) -> Iterator[tuple[int, Any]]:
+    for i, view in entries.views(np.arange(len(entries))):
+        values = view if view.flags.writeable and view.flags.owndata else view.copy()
+        try:
+            yield i, func(values if extra is None else _labelled(entries, i, values, extra[i]))
+        except Exception as error:
+            error.add_note(f"raised by the mapped function on {entries.where(i)}")
+            raise
+
+
+def _scalar(value: Any, where: str) -> np.ndarray:
+    array = np.asarray(np.nan if value is None else value)
+    if array.ndim:
+        raise InvalidError(f"{where}: the mapped function must return scalars, not shape {array.shape}")
+    return array
+
+
+def _run_map(entries: Entries, func: Any, extra: list[Any] | None, dtypes: Mapping[str, np.dtype]) -> dict[str, Any]:
+    results: list[Any] = [None] * len(entries)
+    for i, result in _results(entries, func, extra):
+        results[i] = result
+    if any(isinstance(result, Mapping) for result in results):
+        for i, result in enumerate(results):
+            if not isinstance(result, Mapping) or result.keys() != dtypes.keys():
+                raise InvalidError(f"{entries.where(i)}: the mapped function must always return {list(dtypes)}")
+        return {name: _gather([r[name] for r in results], dtype, entries) for name, dtype in dtypes.items()}
+    return {name: _gather(results, dtype, entries) for name, dtype in dtypes.items()}
+
+
+def _gather(values: list[Any], dtype: np.dtype, entries: Entries) -> np.ndarray:
+    """Make a column of the promised type; a value that it would change is an error."""
+    kinds = set(map(type, values))
+    if len(kinds) == 1 and issubclass(kinds.pop(), np.floating | float) and np.can_cast(type(values[0]), dtype):
+        return np.array(values, dtype)
+    out = np.empty(len(values), dtype)
+    for i, value in enumerate(values):
+        scalar = _scalar(value, entries.where(i))
+        try:
+            with np.errstate(invalid="ignore"):
+                out[i] = scalar.item() if dtype.kind == "O" else scalar
+            same = out[i] == scalar if dtype.kind in "OmM" else out[i].item() == scalar.item()
+            kept = same or (scalar != scalar and out[i] != out[i])
+        except (ValueError, TypeError, OverflowError):
+            kept = False
+        if not kept:
+            raise InvalidError(
+                f"{entries.where(i)}: the mapped function returned {quoted(scalar.item())}, which does not fit "
+                f"the {dtype} of its first result; return one type, for example with float()"
+            )
+    return out
+
+
+def _result_type(samples: list[np.ndarray]) -> np.dtype:
+    if any(sample.dtype.kind in "OUS" for sample in samples):
+        return np.dtype(object)
+    dtype = np.result_type(*(sample.dtype for sample in samples))
+    wide = {"i": np.int64, "u": np.uint64 if dtype.itemsize == 8 else np.int64, "f": np.float64, "c": np.complex128}
+    return np.result_type(dtype, wide.get(dtype.kind, dtype))
+
+
+def map_entries(view: View, func: Callable[..., Any], raw: bool) -> xr.Dataset:
+    contents, rows = view.contents, view.default_rows
+    catalogue = contents.catalogue
+
+    def job(some: np.ndarray) -> tuple[Any, ...]:
+        return catalogue.entries.take(some), func, None if raw else [catalogue.extras[e] for e in catalogue.extra[some]]
+
+    # The names and types of the results come from a trial on the smallest entry of each number type.
+    nbytes = catalogue.entries.nbytes[rows]
+    by_size = rows[np.lexsort([nbytes, nbytes == 0])]
+    types = np.array([layout.dtype.num for layout in catalogue.entries.layouts], np.int64)
+    trials = by_size[keys.first_of(keys.group([types[catalogue.entries.layout[by_size]]]))]
+    samples: dict[str, list[np.ndarray]] = {} if len(rows) else {"value": [np.zeros(())]}
+    for i, result in _results(*job(trials)):
+        for name, value in result.items() if isinstance(result, Mapping) else [("value", result)]:
+            samples.setdefault(name, []).append(_scalar(value, catalogue.entries.where(trials[i])))
+    dtypes = {name: _result_type(found) for name, found in samples.items()}
+
+    parts = split(nbytes)
+    arrays = _columns([Call(_run_map, *job(rows[part]), dtypes) for part in parts], parts, dtypes, "map")
+    coords = labels.identity(contents, contents.entity[rows], rows)
+    if clash := sorted(set(coords) & set(arrays)):
+        raise InvalidError(f"the mapped function cannot name a result {clash[0]!r}: that is a coordinate")
+    coords |= labels.entry_fields(view, contents.entity[rows], arrays)
+    return _along("entry", arrays, coords)
+
+
+def _along(dim: str, arrays: Mapping[str, Any], coords: Mapping[str, np.ndarray]) -> xr.Dataset:
+    variables = {name: labels.variable((dim,), values) for name, values in coords.items()}
+    return xr.Dataset({name: (dim, array) for name, array in arrays.items()}, variables)
+
+
+def _sizes(entries: Entries, placed: labels.Placed) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Give each region's length on the axes of space and time, and their product with its unit."""
+    count = len(placed.regions)
+    lengths = {"size": np.full(count, np.nan)}
+    units = np.full(count, "", object)
+    order = np.argsort(entries.layout[placed.entry], kind="stable")
+    for run in keys.runs(entries.layout[placed.entry[order]]):
+        which, size, used = order[run], 1.0, []
+        for number, axis in enumerate(entries.layout_of(placed.entry[which[0]]).axes):
+            if axis.domain.kind in (*SPACE_KINDS, "temporal") and axis.scale.step and axis.values_json is None:
+                length = np.abs(axis.scale.at(placed.upper[which, number]) - axis.scale.at(placed.lower[which, number]))
+                lengths.setdefault(f"{axis.name}_length", np.full(count, np.nan))[which] = length
+                size, used = size * length, [*used, axis.domain.unit]
+        if used:
+            lengths["size"][which] = size
+            powers = {unit: used.count(unit) for unit in used if unit}
+            units[which] = " ".join(unit + (str(power) if power > 1 else "") for unit, power in powers.items())
+    return lengths, units
+
+
+def measure_regions(view: View) -> xr.Dataset:
+    contents, rows = view.contents, view.default_rows
+    entries, entities = contents.catalogue.entries.take(rows), contents.entity[rows]
+    placed = labels.place(view, entities, entries.extents, entries.ndim)
+    itemsize = np.array([layout.dtype.itemsize for layout in entries.layouts], np.int64)[entries.layout]
+    parts = split((placed.upper - placed.lower).prod(axis=1) * itemsize[placed.entry])
+    calls = []
+    for part in parts:
+        used, entry = np.unique(placed.entry[part], return_inverse=True)
+        calls.append(Call(statistics.measure, entries.take(used), entry, placed.lower[part], placed.upper[part]))
+    arrays = _columns(calls, parts, statistics.DTYPES, "measure")
+    lengths, units = _sizes(entries, placed)
+    arrays |= {name: da.from_array(values, chunks=arrays["sum"].chunks, name=False) for name, values in lengths.items()}
+
+    names = labels.strings(contents.names(entities))
+    coords = {"region": np.arange(1, len(units) + 1), "region_entry": names[placed.entry], "size_units": units}
+    coords |= (described := labels.region_fields(view, placed.regions, coords))
+    # The bare names too, so that groupby("taxon") reads as it does along entries.
+    bare = {name.removeprefix("region_"): values for name, values in described.items()}
+    result = _along("region", arrays, {n: v for n, v in bare.items() if n not in arrays} | coords)
+    if len(distinct := set(units)) == 1 and (unit := distinct.pop()):
+        result["size"].attrs["units"] = unit
+    for name in lengths.keys() - {"size"}:
+        found = {a.domain.unit for layout in entries.layouts for a in layout.axes if f"{a.name}_length" == name}
+        result[name].attrs.update({"units": found.pop()} if len(found) == 1 else {})
+    return result

@@ -1,0 +1,208 @@
+"""Reading entries. `Entries` is all that a task needs to know about the ones it reads."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from crab_xarray.codecs import registry
+from crab_xarray.codecs.base import Codec, Declared, Key
+from crab_xarray.codecs.conform import Conformed
+from crab_xarray.codecs.raw import check_length, view_raw
+from crab_xarray.errors import InvalidError, in_context, naming
+from crab_xarray.spec import keys
+from crab_xarray.spec.layout import Layout
+from crab_xarray.spec.limits import check_allocation
+from crab_xarray.storage import cache
+from crab_xarray.storage.blob import Blob
+from crab_xarray.storage.cells import Chunk
+from crab_xarray.storage.files import Buffer, File
+from crab_xarray.storage.uris import UriRule
+
+SMALL = 128 * 1024  # a raw cell up to this size is read whole, together with its neighbours
+_BATCH = 8 * 2**20
+# An open decoder may hold a process, so few are kept.
+_DECODERS = cache.Cache(lambda: 8)
+
+
+@dataclass(frozen=True, eq=False)
+class Home:
+    """The row group that an entry is in."""
+
+    file: File
+    first_row: int
+    chunk: Chunk | None
+    uris: UriRule
+
+    def blob(self, row: int, before: int, size: int, uri: str | None) -> Blob:
+        """Give an entry's bytes: the cell if there is one, and else what its URI names."""
+        if self.chunk is not None and (blob := self.chunk.blob(row, before, size)) is not None:
+            return blob
+        if uri is None:
+            raise InvalidError("the row has neither data nor a data_uri")
+        key = (self.file.key, self.uris.opening, uri)
+        return Blob(cache.INDEXES.get(key, lambda: self.uris.resolve(uri).file(), lambda _: 2000))
+
+
+def release(files: Collection[str]) -> None:
+    """Stop the decoders and empty the caches of these files, and of what their URIs led to."""
+    followed = [item.key for item in cache.INDEXES.drop(lambda key: key[0] in files) if isinstance(item, File)]
+    cache.forget({*files, *followed})
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """Entries as columns. ``before`` and ``size`` predict a raw cell's place; ``size`` is else -1."""
+
+    homes: list[Home]
+    layouts: list[Layout]
+    home: np.ndarray
+    row: np.ndarray
+    before: np.ndarray
+    size: np.ndarray
+    layout: np.ndarray
+    extents: np.ndarray  # padded with 1
+    bit_depth: np.ndarray  # 0 if unknown
+    udt: pa.Array
+    sha256: pa.Array
+    uri: pa.Array
+    verify: bool = False
+    codecs: dict[str, Codec] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Codecs registered in this process are unknown to workers.
+        wanted = {layout.mime_type for layout in self.layouts} & set(registry.registered)
+        state = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return state | {"codecs": self.codecs | {name: registry.registered[name] for name in wanted}}
+
+    def take(self, which: np.ndarray) -> Entries:
+        """Give these entries alone, without the others' files and layouts."""
+        homes, home = np.unique(self.home[which], return_inverse=True)
+        layouts, layout = np.unique(self.layout[which], return_inverse=True)
+        columns = ("row", "before", "size", "extents", "bit_depth")
+        changes: dict[str, Any] = {name: getattr(self, name)[which] for name in columns}
+        changes |= {name: getattr(self, name).take(which) for name in ("udt", "sha256", "uri")}
+        changes |= {"homes": [self.homes[i] for i in homes], "layouts": [self.layouts[i] for i in layouts]}
+        return replace(self, home=home, layout=layout, **changes)
+
+    @cached_property
+    def ndim(self) -> np.ndarray:
+        return np.array([len(layout.axes) for layout in self.layouts], np.int64)[self.layout]
+
+    @cached_property
+    def nbytes(self) -> np.ndarray:
+        itemsize = np.array([layout.dtype.itemsize for layout in self.layouts], np.int64)
+        return self.extents.prod(axis=1) * itemsize[self.layout]
+
+    def layout_of(self, i: int) -> Layout:
+        return self.layouts[self.layout[i]]
+
+    def shape(self, i: int) -> tuple[int, ...]:
+        return tuple(self.extents[i, : self.ndim[i]].tolist())
+
+    def where(self, i: int) -> str:
+        return f"{self.homes[self.home[i]].file.label}: entry {self.udt[i]}"
+
+    def blob(self, i: int) -> Blob:
+        place = (int(self.row[i]), int(self.before[i]), int(self.size[i]))
+        return self.homes[self.home[i]].blob(*place, self.uri[i].as_py())
+
+    def check_hash(self, i: int, found: bytes) -> None:
+        if (stated := self.sha256[i].as_py()) is not None and found != stated:
+            raise InvalidError(f"its SHA-256 is {found.hex()}, but the row says {stated.hex()}")
+
+    def _codec(self, i: int) -> Codec:
+        mime_type = self.layout_of(i).mime_type
+        return self.codecs.get(mime_type) or registry.find_codec(mime_type)
+
+    def open(self, i: int, blob: Blob | None = None) -> Conformed:
+        codec, layout = self._codec(i), self.layout_of(i)
+        blob = self.blob(i) if blob is None else blob
+        if self.verify:
+            home = self.homes[self.home[i]]
+            key = (home.file.key, home.uris.opening, home.first_row + int(self.row[i]), "sha256")
+            self.check_hash(i, cache.INDEXES.get(key, blob._sha256, lambda _: 500))
+        depth = int(self.bit_depth[i]) or None
+        return Conformed(codec, blob, Declared(layout.mime_type, self.shape(i), layout.kinds, layout.dtype, depth))
+
+    def part(self, i: int, key: Key) -> np.ndarray:
+        """Read an ascending outer selection of one entry."""
+        lengths = tuple(map(len, key))
+        with naming(self.where(i)):
+            check_allocation(math.prod(lengths) * self.layout_of(i).dtype.itemsize)
+            if 0 in lengths:
+                return np.empty(lengths, self.layout_of(i).dtype)
+            if lengths == self.shape(i):
+                decoder = self.open(i)
+                try:
+                    return decoder.read(key)
+                finally:
+                    decoder.close()
+            home = self.homes[self.home[i]]
+            name = (home.file.key, home.uris.opening, home.first_row + int(self.row[i]), id(self._codec(i)))
+            try:
+                return _DECODERS.get(name, lambda: self.open(i)).read(key)
+            except BaseException:
+                _DECODERS.drop(lambda other: other == name)
+                raise
+
+    def whole(self, i: int) -> np.ndarray:
+        """Read one entry into an array of its own."""
+        size, chunk = int(self.size[i]), self.homes[self.home[i]].chunk
+        if chunk is not None and 0 <= size <= SMALL:
+            try:
+                (cell,) = chunk.read([int(self.row[i])], [int(self.before[i])], [size])
+            except Exception as error:
+                raise in_context(error, self.where(i)) from error
+            return self._view(i, cell).copy()
+        values = self.part(i, tuple(map(range, self.shape(i))))
+        return values if values.flags.writeable and values.flags.c_contiguous else values.copy()
+
+    def _view(self, i: int, cell: Buffer | None) -> np.ndarray:
+        shape, dtype = self.shape(i), self.layout_of(i).dtype
+        if self.verify or cell is None or len(cell) != self.size[i]:
+            with naming(self.where(i)):
+                if cell is None:
+                    raise InvalidError("the row has neither data nor a data_uri")
+                check_length(len(cell), shape, dtype)
+                self.check_hash(i, hashlib.sha256(cell).digest())
+        return view_raw(cell, shape, dtype)
+
+    def is_small(self, which: np.ndarray) -> np.ndarray:
+        return (self.size[which] >= 0) & (self.size[which] <= SMALL)
+
+    def views(self, which: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Read whole entries in file order, giving each one's place in ``which``. Do not modify them."""
+        small = self.is_small(which)
+        places = np.flatnonzero(small)
+        places = places[np.lexsort([self.row[which[places]], self.home[which[places]]])]
+        chosen = which[places]
+        batches = self.home[chosen] * 2**32 + np.cumsum(self.size[chosen]) // _BATCH
+        for batch in keys.runs(batches):
+            yield from zip(places[batch].tolist(), self._batch(chosen[batch]), strict=True)
+        for place in np.flatnonzero(~small).tolist():
+            yield place, self.whole(which[place])
+
+    def _batch(self, some: np.ndarray) -> Iterator[np.ndarray]:
+        chunk, sizes = self.homes[self.home[some[0]]].chunk, self.size[some].tolist()
+        assert chunk is not None
+        with naming(self.where(some[0])):
+            cells = chunk.read(self.row[some].tolist(), self.before[some].tolist(), sizes)
+        layout = self.layout_of(some[0])
+        uniform = not self.verify and layout.dtype.kind != "b" and (self.layout[some] == self.layout[some[0]]).all()
+        dtype, shapes = layout.dtype.newbyteorder("<"), self.extents[some, : len(layout.axes)].tolist()
+        for i, cell, size, shape in zip(some.tolist(), cells, sizes, shapes, strict=True):
+            if uniform and cell is not None and len(cell) == size:
+                yield np.ndarray(shape, dtype, cell)
+            else:
+                yield self._view(i, cell)
