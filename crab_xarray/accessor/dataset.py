@@ -1,0 +1,153 @@
+"""``Dataset.crab``. It is registered on import, so its work is imported only when called."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+    from crab_xarray.accessor.pages import Page
+
+
+@xr.register_dataset_accessor("crab")
+class CrabAccessor:
+    """Regions, masks and pictures, from the dataset's own variables alone."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    @property
+    def regions(self) -> pd.DataFrame:
+        """pandas.DataFrame: The regions on the dataset's entries, indexed by ``region``.
+
+        The columns are ``entry``, ``<axis>_start`` and ``<axis>_stop`` in coordinate units, and each field.
+        """
+        from crab_xarray.accessor.regions import region_table
+
+        return region_table(self._dataset)
+
+    def mask(self, **fields: Any) -> xr.DataArray:
+        """Mask the regions whose fields match.
+
+        Parameters
+        ----------
+        **fields
+            For each field a value, a list, or a slice of numbers that includes both ends. With none, every
+            region matches. ``region`` selects by number.
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy, boolean, and chunked like ``data``.
+        """
+        from crab_xarray.accessor.masks import mask
+
+        return mask(self._dataset, fields)
+
+    def masks(self, by: str = "taxon") -> xr.DataArray:
+        """Make one mask for each value of a field.
+
+        Parameters
+        ----------
+        by : str, default "taxon"
+            The field, which becomes the first dimension.
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy and boolean.
+        """
+        from crab_xarray.accessor.masks import masks
+
+        return masks(self._dataset, by)
+
+    def crop(self, region: int, margin: int | Mapping[str, int] = 0) -> xr.Dataset:
+        """Select the samples of one region.
+
+        Parameters
+        ----------
+        region : int
+            Its number, as in ``region`` and ``labels``.
+        margin : int or dict, default 0
+            Samples to add on each side, on every axis or by axis. A margin stops at the entry's edge.
+
+        Returns
+        -------
+        xarray.Dataset
+        """
+        from crab_xarray.accessor.regions import crop
+
+        return crop(self._dataset, region, margin)
+
+    def trim(self) -> xr.Dataset:
+        """Cut away the padding that all remaining entries have.
+
+        Returns
+        -------
+        xarray.Dataset
+        """
+        from crab_xarray.accessor.regions import trim
+
+        return trim(self._dataset)
+
+    def plot(self, ax: Axes | None = None, by: str | None = None, **style: Any) -> Axes:
+        """Draw one entry with its regions, as an image, a frame, a waveform or a spectrogram.
+
+        Of a video or a stack, the first frame is drawn; select another with ``sel`` or ``isel``.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The default is a new figure.
+        by : str, optional
+            The field that labels and colours regions. The default is ``taxon``, else ``label``, else the
+            first field of text.
+        **style
+            For ``imshow``, ``pcolormesh`` or ``plot``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from crab_xarray.errors import require
+
+        require("matplotlib", "plot")
+        from crab_xarray.accessor.plots import plot
+
+        return plot(self._dataset, ax, by, style)
+
+    def gallery(self, by: str | None = None, limit: int = 24) -> Page:
+        """Show thumbnails. Only the entries shown are read.
+
+        Parameters
+        ----------
+        by : str, optional
+            The coordinate or field to group by. For a field of boxes, the boxes are shown.
+        limit : int, default 24
+            The most thumbnails in a group.
+
+        Returns
+        -------
+        Page
+            It displays in a notebook, and ``.save(path)`` writes it as one HTML file.
+        """
+        from crab_xarray.accessor.pages import gallery
+
+        return gallery(self._dataset, by, limit)
+
+    def play(self) -> Page:
+        """Make a player for the selected video or audio of one entry.
+
+        Returns
+        -------
+        Page
+            It displays in a notebook, and ``.save(path)`` writes it as one HTML file.
+        """
+        from crab_xarray.accessor.pages import play
+
+        return play(self._dataset)

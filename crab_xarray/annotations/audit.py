@@ -41,7 +41,8 @@ def _named(names: list[str], marks: list[np.ndarray], count: int) -> np.ndarray:
     """Give, for each row, the tuple of the names whose mark is set."""
     patterns = keys.group([np.zeros(count, np.int64), *marks])
     return keys.objects(
-        tuple(name for name, mark in zip(names, marks, strict=True) if mark[row]) for row in keys.first_of(patterns)
+        tuple(name for name, mark in zip(names, marks, strict=True) if mark[row])
+        for row in keys.first_of(patterns)
     )[patterns]
 
 

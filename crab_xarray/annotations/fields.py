@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ def canonical(kind: pa.DataType) -> pa.DataType:
     return kind
 
 
-def _is_mixed(kind: pa.DataType) -> bool:
+def is_mixed(kind: pa.DataType) -> bool:
     return pa.types.is_struct(kind) and kind.num_fields > 0 and kind.field(0).name.startswith(_MIXED)
 
 
@@ -69,12 +69,16 @@ def _common(arrays: Sequence[pa.Array], kinds: list[pa.DataType]) -> pa.Array | 
 def unify(arrays: Sequence[pa.Array]) -> pa.Array:
     """Join the files' parts of one column without changing any value."""
     # A column of nulls has whatever type its writer guessed.
-    typed = [a for a in arrays if a.null_count < len(a)] or [a for a in arrays if not pa.types.is_null(a.type)]
+    typed = [a for a in arrays if a.null_count < len(a)] or [
+        a for a in arrays if not pa.types.is_null(a.type)
+    ]
     kinds = sorted({canonical(array.type) for array in typed}, key=str) or [pa.null()]
     if (joined := _common(arrays, kinds)) is not None:
         return joined
     children = [
-        pa.concat_arrays([a.cast(kind) if canonical(a.type) == kind else pa.nulls(len(a), kind) for a in arrays])
+        pa.concat_arrays(
+            [a.cast(kind) if canonical(a.type) == kind else pa.nulls(len(a), kind) for a in arrays]
+        )
         for kind in kinds
     ]
     nulls = pa.array(~np.concatenate([valid(array) for array in arrays]))
@@ -82,7 +86,20 @@ def unify(arrays: Sequence[pa.Array]) -> pa.Array:
 
 
 def _parts(array: pa.Array) -> list[pa.Array]:
-    return array.flatten() if _is_mixed(array.type) else [array]
+    return array.flatten() if is_mixed(array.type) else [array]
+
+
+def variants(columns: Mapping[str, pa.Array]) -> Iterator[tuple[np.ndarray, dict[str, pa.Array]]]:
+    """Split rows into as few sets as give each column one type, for writing."""
+    mixed = {name: array.flatten() for name, array in columns.items() if is_mixed(array.type)}
+    which = {name: np.argmax([valid(part) for part in parts], axis=0) for name, parts in mixed.items()}
+    sets = keys.group([np.zeros(len(next(iter(columns.values()))), np.int64), *which.values()])
+    for number, first in enumerate(keys.first_of(sets)):
+        rows = np.flatnonzero(sets == number)
+        yield (
+            rows,
+            {n: (mixed[n][which[n][first]] if n in mixed else a).take(rows) for n, a in columns.items()},
+        )
 
 
 def to_objects(array: pa.Array) -> np.ndarray:
@@ -143,13 +160,20 @@ def to_coordinate(array: pa.Array) -> np.ndarray:
     elif pa.types.is_float16(kind):
         array = array.cast(pa.float32())
     kind = array.type
-    if _is_number(kind) or pa.types.is_boolean(kind) or pa.types.is_timestamp(kind) or pa.types.is_duration(kind):
+    if (
+        _is_number(kind)
+        or pa.types.is_boolean(kind)
+        or pa.types.is_timestamp(kind)
+        or pa.types.is_duration(kind)
+    ):
         return np.array(array.to_numpy(zero_copy_only=False))
     if is_text(kind):
         return text_objects(array)
     values = to_objects(array)
-    if _is_mixed(kind):
-        return keys.objects(np.nan if v is None else v if isinstance(v, int | float) else _as_text(v) for v in values)
+    if is_mixed(kind):
+        return keys.objects(
+            np.nan if v is None else v if isinstance(v, int | float) else _as_text(v) for v in values
+        )
     return keys.objects(np.nan if value is None else _as_text(value) for value in values)
 
 

@@ -128,7 +128,9 @@ class Log:
         usable = np.ones(len(self), bool) if as_of is None else self.time <= as_of
         usable[list(self.faults)] = False
         rows = np.flatnonzero(usable)
-        moment = (self.time * 4 + valid(self.columns["discard_in_favour"]) * 2 + valid(self.columns["annotator"]))[rows]
+        moment = (
+            self.time * 4 + valid(self.columns["discard_in_favour"]) * 2 + valid(self.columns["annotator"])
+        )[rows]
         if len(rows) < 2 or (moment[1:] > moment[:-1]).all():
             return rows
         # One sort of one key settles nearly every row; only what still ties is looked at again.
@@ -162,7 +164,9 @@ def _dense(values: np.ndarray) -> np.ndarray:
     return ranks
 
 
-def _refine(rows: np.ndarray, tied: np.ndarray, keys_of: Callable[[np.ndarray], list[np.ndarray]]) -> np.ndarray:
+def _refine(
+    rows: np.ndarray, tied: np.ndarray, keys_of: Callable[[np.ndarray], list[np.ndarray]]
+) -> np.ndarray:
     """Sort each run of tied rows by further keys, in place; give which still tie with the row before."""
     places = np.flatnonzero(tied | np.r_[tied[1:], False])
     if not len(places):

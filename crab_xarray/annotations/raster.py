@@ -36,7 +36,9 @@ class Raster:
         place = np.repeat(np.arange(len(entries)), last - first)
         rows = np.arange(len(place)) + (last - np.cumsum(last - first))[place]
         for axis, positions in enumerate(key[1:]):
-            hit = count_below(positions, self.upper[rows, axis]) > count_below(positions, self.lower[rows, axis])
+            hit = count_below(positions, self.upper[rows, axis]) > count_below(
+                positions, self.lower[rows, axis]
+            )
             place, rows = place[hit], rows[hit]
         return Raster(place, self.lower[rows], self.upper[rows], self.number[rows])
 

@@ -38,7 +38,11 @@ class Replay:
         self.log = log
         self.rows = rows = log.ordered(as_of)
         self.entity = entity[rows]
-        box = number_boxes(entity, log.boxes)[rows] if not log.faults else number_boxes(self.entity, log.boxes[rows])
+        box = (
+            number_boxes(entity, log.boxes)[rows]
+            if not log.faults
+            else number_boxes(self.entity, log.boxes[rows])
+        )
         count, steps = len(rows), np.arange(len(rows))
 
         favour = log.columns["discard_in_favour"]
@@ -93,7 +97,9 @@ class Replay:
         offered = pc.index_in(self.log.columns["uuid"], distinct).fill_null(-1).to_numpy()[self.rows]
         steps = np.flatnonzero(offered >= 0)
         anywhere = keys.first_of(offered, len(distinct), steps)[asked]
-        pairs = keys.group([np.r_[asked, offered[steps]], np.r_[self.entity[self.movers], self.entity[steps]]])
+        pairs = keys.group(
+            [np.r_[asked, offered[steps]], np.r_[self.entity[self.movers], self.entity[steps]]]
+        )
         nearby = keys.first_of(pairs[len(asked) :], int(pairs.max()) + 1)[pairs[: len(asked)]]
         return np.where(nearby >= 0, np.r_[steps, -1][nearby], anywhere)
 

@@ -16,8 +16,9 @@ from crab_xarray.backend.shims import ResidentVariable
 from crab_xarray.backend.stack import AxisValues
 from crab_xarray.deposit import labels
 from crab_xarray.spec import extras, keys
-from crab_xarray.spec.domain import BANDS, Domain
+from crab_xarray.spec.domain import BANDS, Domain, Scale
 from crab_xarray.spec.layout import Axis
+from crab_xarray.spec.padding import AXIS
 from crab_xarray.spec.limits import MAX_INDEXED_SAMPLES, check_allocation
 
 
@@ -36,17 +37,23 @@ class Coordinates:
             self.add(name, (dim,), values)
 
     def add_index(self, name: str, values: np.ndarray | AxisValues, attrs: Any = None) -> None:
-        index = LongAxisIndex(values, name, name) if isinstance(values, AxisValues) else PandasIndex(values, name, values.dtype)
+        index = (
+            LongAxisIndex(values, name, name)
+            if isinstance(values, AxisValues)
+            else PandasIndex(values, name, values.dtype)
+        )
         self.indexes[name] = index
         self.variables[name] = index.create_variables()[name]
         self.variables[name].attrs = attrs or {}
 
-    def add_axis(self, variants: Sequence[Axis], variant: np.ndarray, extents: np.ndarray, length: int, fit: str) -> Axis:
+    def add_axis(
+        self, variants: Sequence[Axis], variant: np.ndarray, extents: np.ndarray, length: int, fit: str
+    ) -> Axis:
         """Add an axis of which each entry has one of several variants; give the axis that they share."""
-        axis, name = variants[0], variants[0].name
+        axis, name = variants[variant[extents.argmax()] if len(extents) else 0], variants[0].name
         resized = fit == "resize" and (extents != length).any()
         relabelled = axis.values_json is not None and fit and (extents != length).any()
-        if resized or relabelled or len({(other.scale, other.domain.unit) for other in variants}) > 1:
+        if resized or relabelled or not _shared(axis, variants, variant, extents):
             self._add_scales(variants, variant, extents / length if resized else None)
             axis = Axis(name, Domain(axis.domain.kind), text=axis.domain.kind)
         if length > MAX_INDEXED_SAMPLES and axis.values_json is None and not axis.bare:
@@ -57,9 +64,16 @@ class Coordinates:
             self.add("band", (name,), np.array(BANDS[:length], object))
         if (extents != length).any():
             # With these attrs the size can be found on the axis again after any selection.
-            attrs = {"axis": name, "length": length, "fit": fit or "origin", "scale": json.dumps(vars(axis.scale))}
+            ruled = axis.values_json is None and _edges(axis, length) is not None
+            along, scale = (name, axis.scale) if ruled else (self._add_positions(name, length), Scale())
+            attrs = {AXIS: along, "length": length, "fit": fit or "origin", "scale": json.dumps(vars(scale))}
             self.add(f"{name}_size", ("entry",), extents, attrs)
         return axis
+
+    def _add_positions(self, name: str, length: int) -> str:
+        check_allocation(length * 8)
+        self.add(f"{name}_index", (name,), np.arange(length), {AXIS: name})
+        return f"{name}_index"
 
     def _add_scales(self, variants: Sequence[Axis], variant: np.ndarray, stretch: np.ndarray | None) -> None:
         name = variants[0].name
@@ -69,31 +83,34 @@ class Coordinates:
             axis.scale.step * (axis.scale.stride if linear else 1) if ok and axis.scale.step else np.nan
             for axis, ok in zip(variants, usable, strict=True)
         ])[variant]  # fmt: skip
-        units = {axis.domain.unit for axis in variants if axis.scale.step}
+        units = {axis.unit for axis in variants if axis.scale.step}
         attrs = {"units": unit} if len(units) == 1 and (unit := min(units)) else {}
-        self.add(f"{name}_step", ("entry",), steps if stretch is None else steps * stretch, attrs | {"axis": name})
+        self.add(
+            f"{name}_step", ("entry",), steps if stretch is None else steps * stretch, attrs | {AXIS: name}
+        )
         if not linear or len(units) > 1:
             texts = keys.objects(str(axis.domain) for axis in variants)
-            self.add(f"{name}_domain_type", ("entry",), texts[variant], {"axis": name})
+            self.add(f"{name}_domain_type", ("entry",), texts[variant], {AXIS: name})
         if linear and (origins := np.array([float(axis.scale.at(0)) for axis in variants])).any():
-            self.add(f"{name}_origin", ("entry",), origins[variant], attrs | {"axis": name})
+            self.add(f"{name}_origin", ("entry",), origins[variant], attrs | {AXIS: name})
 
     def add_bounds(self, axis: Axis, length: int, lower: np.ndarray, upper: np.ndarray, whole: bool) -> None:
         """Add bounds such that a sample is inside when ``start <= coordinate < stop``."""
         name, along = axis.name, axis.name
         edges = _edges(axis, length)
         if edges is None:  # labels or unordered values, which no bounds can describe
-            along, edges = f"{name}_index", np.asarray
-            self.add(along, (name,), np.arange(length), {"axis": name})
+            along, edges = self._add_positions(name, length), np.asarray
         first, last = edges(np.array([0, 1]))
         if last < first:
             lower, upper = upper - 1, lower - 1
         unit = axis.attrs().get("units") if along == name else None
-        attrs = {"axis": along, "whole": int(whole)} | ({"units": unit} if unit else {})
+        attrs = {AXIS: along, "whole": int(whole)} | ({"units": unit} if unit else {})
         self.add(f"region_{name}_start", ("region",), edges(lower), attrs)
         self.add(f"region_{name}_stop", ("region",), edges(upper), attrs)
 
-    def add_stored(self, stored: Sequence[Mapping[str, Any]], which: np.ndarray, sizes: Mapping[str, int]) -> None:
+    def add_stored(
+        self, stored: Sequence[Mapping[str, Any]], which: np.ndarray, sizes: Mapping[str, int]
+    ) -> None:
         """Add the coordinates that the entries' ``x_xarray`` cells hold, unless the name is in use."""
         for name in dict.fromkeys(name for coords in stored for name in coords):
             specs = [coords.get(name) for coords in stored]
@@ -103,13 +120,31 @@ class Coordinates:
                 continue
             shape = tuple(sizes[dim] for dim in dims)
             arrays = [
-                extras.unpack_array(spec)[(*map(slice, shape), ...)] if spec and spec["dims"] == first["dims"] else None
+                extras.unpack_array(spec)[(*map(slice, shape), ...)]
+                if spec and spec["dims"] == first["dims"]
+                else None
                 for spec in specs
             ]
             if not first.get("per_entry") and all(spec == first for spec in specs):
                 self.add(name, dims, _padded(arrays[:1], shape)[0, ...], attrs)
             else:
                 self.add(name, ("entry", *dims), _padded(arrays, shape)[which], attrs)
+
+
+def _shared(axis: Axis, variants: Sequence[Axis], variant: np.ndarray, extents: np.ndarray) -> bool:
+    """Tell whether the longest entry's axis gives every other entry its own coordinates."""
+    longest = np.zeros(len(variants), np.int64)
+    np.maximum.at(longest, variant, extents)
+    for other, size in zip(variants, longest.tolist(), strict=True):
+        if other.unit != axis.unit:
+            return False
+        # Rules that differ, say in how they round, can agree on a short axis.
+        comparable = other.domain == axis.domain and size <= MAX_INDEXED_SAMPLES
+        if other.scale != axis.scale and not (
+            comparable and (other.coordinates(size) == axis.coordinates(size)).all()
+        ):
+            return False
+    return True
 
 
 def _padded(arrays: Sequence[np.ndarray | None], shape: tuple[int, ...]) -> np.ndarray:
@@ -120,7 +155,9 @@ def _padded(arrays: Sequence[np.ndarray | None], shape: tuple[int, ...]) -> np.n
     dtype = np.result_type(*{array.dtype for array in present}) if alike else np.dtype(object)
     gaps = len(present) < len(arrays) or any(array.shape != shape for array in present)
     if gaps and dtype.kind in "biu":
-        dtype = np.dtype(object if any(np.abs(a.astype(float)).max(initial=0) >= 2**53 for a in present) else float)
+        dtype = np.dtype(
+            object if any(np.abs(a.astype(float)).max(initial=0) >= 2**53 for a in present) else float
+        )
     check_allocation(len(arrays) * np.prod(shape, dtype=float) * dtype.itemsize)
     out = np.empty((len(arrays), *shape), dtype)
     if gaps:
@@ -146,7 +183,9 @@ def _edges(axis: Axis, length: int) -> Any:
     values = values.astype(np.int64) if values.dtype.kind == "i" else values
     values = np.r_[values, [values[-1] + (values[-1] - values[-2]), values[0] - (values[1] - values[0])]]
     rolled = np.roll(values, 1)
-    return values.__getitem__ if (rolled[1:] > rolled[:-1]).all() or (rolled[1:] < rolled[:-1]).all() else None
+    return (
+        values.__getitem__ if (rolled[1:] > rolled[:-1]).all() or (rolled[1:] < rolled[:-1]).all() else None
+    )
 
 
 def fit_of(fit: Fit, axis: int) -> str:

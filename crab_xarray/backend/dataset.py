@@ -82,7 +82,9 @@ class _Builder:
         self.coords = Coordinates()
         members = group.entities if group.rows is None else group.rows
         self.token = hashlib.sha256(repr((options, group.dims)).encode() + members.tobytes()).hexdigest()
-        used, self.extra = np.unique(catalogue.extra[group.rows if group.rows is not None else []], return_inverse=True)
+        used, self.extra = np.unique(
+            catalogue.extra[group.rows if group.rows is not None else []], return_inverse=True
+        )
         self.extras = [catalogue.extras[number] for number in used]
         self.chunks: dict[str, int] = {}
 
@@ -91,7 +93,9 @@ class _Builder:
         for number, name in enumerate(self.group.dims):
             variants, variant = [Axis(name)], np.zeros(self.shape[0], np.int64)
             if entries is not None and len(entries):
-                variants = [layout.axes[number].with_log_scale(self.options.log_scale) for layout in entries.layouts]
+                variants = [
+                    layout.axes[number].with_log_scale(self.options.log_scale) for layout in entries.layouts
+                ]
                 variant = entries.layout
             extents, length = self.group.extents[:, number], self.shape[number + 1]
             shared.append(self.coords.add_axis(variants, variant, extents, length, fit_of(self.fit, number)))
@@ -100,7 +104,9 @@ class _Builder:
     def variable(self, stack: DataStack | RegionStack, attrs: dict[str, Any], **encoding: Any) -> xr.Variable:
         if not self.chunks:
             order = list(range(len(self.shape)))
-            if self.entries and any(layout.mime_type.startswith(("video/", "audio/")) for layout in self.entries.layouts):
+            if self.entries and any(
+                layout.mime_type.startswith(("video/", "audio/")) for layout in self.entries.layouts
+            ):
                 # A stream decodes whole frames, wherever time stands among the declared axes.
                 order[1:] = sorted(order[1:], key=lambda axis: self.group.dims[axis - 1] != "time")
             sizes = preferred_chunks(self.shape, stack.dtype.itemsize, order)
@@ -110,7 +116,9 @@ class _Builder:
 
     def data(self, entries: Entries) -> xr.Variable:
         if not len(entries):
-            return self.variable(DataStack(f"data-{self.token}", self.shape, np.dtype(np.float32), entries), {})
+            return self.variable(
+                DataStack(f"data-{self.token}", self.shape, np.dtype(np.float32), entries), {}
+            )
         layout, scaled = entries.layouts[0], self.options.mask_and_scale
         free = np.setdiff1d(np.arange(len(layout.axes)), [axis for axis, _ in self.fit.sizes])
         ragged = scaled and bool((self.group.extents != self.shape[1:])[:, free].any())
@@ -123,7 +131,9 @@ class _Builder:
         stored = {"crab_dtype": layout.dtype.name, "crab_packing": layout.packing if unpack else None}
         # What a URI leads to can change while its row does not.
         token = self.token if entries.uri.null_count == len(entries) else uuid.uuid4().hex
-        stack = DataStack(f"data-{token}", self.shape, dtype, entries, self.fit, np.nan if ragged else 0, unpack)
+        stack = DataStack(
+            f"data-{token}", self.shape, dtype, entries, self.fit, np.nan if ragged else 0, unpack
+        )
         return self.variable(stack, attrs if unpack else attrs | packing, **stored)
 
     def regions(self, axes: Sequence[Axis], names: np.ndarray) -> dict[str, xr.Variable]:
@@ -140,11 +150,17 @@ class _Builder:
         coords.add("region_entry", ("region",), names[placed.entry])
         for number, axis in enumerate(axes):
             coords.add_bounds(axis, self.shape[number + 1], lower[:, number], upper[:, number], whole[number])
-        coords.add_all("region", labels.region_fields(self.view, placed.regions, {*coords.variables, *group.dims}))
-        coords.add_all("entry", labels.entry_fields(self.view, group.entities, {*coords.variables, *group.dims}))
+        coords.add_all(
+            "region", labels.region_fields(self.view, placed.regions, {*coords.variables, *group.dims})
+        )
+        coords.add_all(
+            "entry", labels.entry_fields(self.view, group.entities, {*coords.variables, *group.dims})
+        )
         raster = Raster.of(placed.entry, lower, upper)
         variables = {"labels": np.int32, "mask": np.bool_}  # the wider first, in case it sets the chunks
-        stacks = {n: RegionStack(f"{n}-{self.token}", self.shape, np.dtype(t), raster) for n, t in variables.items()}
+        stacks = {
+            n: RegionStack(f"{n}-{self.token}", self.shape, np.dtype(t), raster) for n, t in variables.items()
+        }
         return dict(reversed([(name, self.variable(stack, {})) for name, stack in stacks.items()]))
 
     def build(self) -> xr.Dataset:
@@ -159,14 +175,18 @@ class _Builder:
             variables |= self.regions(axes, names)
         # The log has the last word on its fields, even where it has since discarded one.
         live = set(contents.source.field_names)
-        stored = [{n: c for n, c in extra.get("coords", {}).items() if n not in live} for extra in self.extras]
+        stored = [
+            {n: c for n, c in extra.get("coords", {}).items() if n not in live} for extra in self.extras
+        ]
         fitted = {axis for axis, _ in self.fit.sizes}
         sizes = {dim: self.shape[axis + 1] for axis, dim in enumerate(self.group.dims) if axis not in fitted}
         coords.add_stored(stored, self.extra, sizes)
         if self.options.single:
             del coords.indexes["entry"]
             coords.add("entry", ("entry",), names)
-            coords.variables = {n: v.isel(entry=0, missing_dims="ignore") for n, v in coords.variables.items()}
+            coords.variables = {
+                n: v.isel(entry=0, missing_dims="ignore") for n, v in coords.variables.items()
+            }
         dataset = shims.assemble(variables, coords.variables, coords.indexes)
         dataset.attrs = _common_attrs(self.extras, "dataset_attrs")
         return dataset
@@ -183,5 +203,7 @@ def groups_without_data(view: View) -> dict[str, Group]:
     groups = {}
     for count in np.unique(ndim).tolist():
         dims = tuple(axis.name for axis in parse_axes(None, count))
-        groups["_".join(dims) or "scalar"] = Group(entities[ndim == count], None, extents[ndim == count, :count], dims)
+        groups["_".join(dims) or "scalar"] = Group(
+            entities[ndim == count], None, extents[ndim == count, :count], dims
+        )
     return groups

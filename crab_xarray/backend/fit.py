@@ -12,11 +12,7 @@ import numpy as np
 from crab_xarray.codecs.base import Key, as_array
 from crab_xarray.errors import InvalidError, quoted
 from crab_xarray.spec.limits import check_allocation
-
-
-def centre_offset(length: int | np.ndarray, size: np.ndarray) -> np.ndarray:
-    """Give where an entry starts when centred; an odd sample over is padded or cut at the far end."""
-    return np.sign(length - size) * (np.abs(length - size) // 2)
+from crab_xarray.spec.padding import centre_offset
 
 
 @dataclass(frozen=True)
@@ -52,21 +48,31 @@ def _taps(positions: np.ndarray, extent: int, size: int) -> tuple[np.ndarray, np
     count = 2 * math.ceil(reach) + 1
     check_allocation(len(positions) * count * 32)
     sources = np.floor(centres - reach).astype(np.int64)[:, None] + np.arange(count)
-    weights = np.maximum(1 - np.abs(sources + 0.5 - centres[:, None]) / reach, 0) * (sources >= 0) * (sources < extent)
+    weights = (
+        np.maximum(1 - np.abs(sources + 0.5 - centres[:, None]) / reach, 0)
+        * (sources >= 0)
+        * (sources < extent)
+    )
     # A tap of no weight must not bring in a NaN from next door.
     sources = np.where(weights > 0, sources, np.minimum(centres.astype(np.int64), extent - 1)[:, None])
     return sources, weights / weights.sum(axis=1, keepdims=True)
 
 
-def resample(fetch: Callable[[Key], np.ndarray], key: Key, extents: Sequence[int], sizes: Sequence[int]) -> np.ndarray:
+def resample(
+    fetch: Callable[[Key], np.ndarray], key: Key, extents: Sequence[int], sizes: Sequence[int]
+) -> np.ndarray:
     """Give a selection from an entry as resized, in the entry's own type."""
-    taps = {a: _taps(as_array(key[a]), extents[a], size) for a, size in enumerate(sizes) if size != extents[a]}
+    taps = {
+        a: _taps(as_array(key[a]), extents[a], size) for a, size in enumerate(sizes) if size != extents[a]
+    }
     needed = {axis: np.unique(sources) for axis, (sources, _) in taps.items()}
     stored = values = fetch(tuple(needed.get(axis, positions) for axis, positions in enumerate(key)))
     for axis, (sources, weights) in taps.items():
         sources = np.searchsorted(needed[axis], sources)
         along = (-1, *[1] * (values.ndim - axis - 1))
-        values = sum(values.take(s, axis) * w.reshape(along) for s, w in zip(sources.T, weights.T, strict=True))  # type: ignore[assignment]
+        values = sum(
+            values.take(s, axis) * w.reshape(along) for s, w in zip(sources.T, weights.T, strict=True)
+        )  # type: ignore[assignment]
     if taps and stored.dtype.kind in "biu":
         top = 1 if stored.dtype.kind == "b" else np.iinfo(stored.dtype).max
         values = np.minimum(np.rint(values), top if top < 2**53 else np.nextafter(float(top), 0))

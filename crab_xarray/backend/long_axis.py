@@ -44,7 +44,9 @@ class LongAxisIndex(xr.Index):
     def isel(self, indexers: Mapping[Any, Any]) -> Any:
         key = indexers[self.dim]
         if isinstance(key, slice):
-            kept = LongAxisIndex(replace(self.values, positions=self.values.positions[key]), self.name, self.dim)
+            kept = LongAxisIndex(
+                replace(self.values, positions=self.values.positions[key]), self.name, self.dim
+            )
             return kept if len(kept) > MAX_INDEXED_SAMPLES else kept._ordinary()
         if getattr(key, "dims", (self.dim,)) != (self.dim,) or np.ndim(key) != 1:
             return None
@@ -98,11 +100,15 @@ class LongAxisIndex(xr.Index):
         return self._ordinary().reindex_like(_ordinary(other), method, tolerance)
 
     @classmethod
-    def concat(cls, indexes: Sequence[Any], dim: Hashable, positions: Iterable[Iterable[int]] | None = None) -> Any:
+    def concat(
+        cls, indexes: Sequence[Any], dim: Hashable, positions: Iterable[Iterable[int]] | None = None
+    ) -> Any:
         return PandasIndex.concat(list(map(_ordinary, indexes)), dim, positions)
 
     def rename(self, name_dict: Mapping[Any, Hashable], dims_dict: Mapping[Any, Hashable]) -> LongAxisIndex:
-        return LongAxisIndex(self.values, name_dict.get(self.name, self.name), dims_dict.get(self.dim, self.dim))
+        return LongAxisIndex(
+            self.values, name_dict.get(self.name, self.name), dims_dict.get(self.dim, self.dim)
+        )
 
 
 def _ordinary(index: Any) -> PandasIndex:

@@ -33,7 +33,9 @@ def _listing(groups: Mapping[str, Group]) -> str:
     return ", ".join(shown) + (", ..." if len(groups) > 20 else "")
 
 
-def _groups(view: View, named: bool, sha256: Any, group: str | None, tree: bool) -> tuple[View, dict[str, Group]]:
+def _groups(
+    view: View, named: bool, sha256: Any, group: str | None, tree: bool
+) -> tuple[View, dict[str, Group]]:
     """Choose what to open. ``named`` is true when the caller listed UDTs."""
     source = view.contents.source
     lost = view.entities[view.default_row[view.entities] < 0]
@@ -55,7 +57,9 @@ def _groups(view: View, named: bool, sha256: Any, group: str | None, tree: bool)
         groups = groups_without_data(view)
     if group is not None and (name := group.strip("/")):
         if name not in groups:
-            raise UnknownError(f"{source.label}: no group is named {quoted(group)}; the groups are {_listing(groups)}")
+            raise UnknownError(
+                f"{source.label}: no group is named {quoted(group)}; the groups are {_listing(groups)}"
+            )
         groups = {name: groups[name]}
     return view, groups
 
@@ -96,7 +100,9 @@ def open_groups(
             'udt=..., or all with xr.open_datatree(source, engine="crab")'
         )
     if groups and (unknown := set(shape or ()) - {dim for found in groups.values() for dim in found.dims}):
-        raise InvalidError(f"{label}: shape names {quoted(min(unknown))}, which is no axis of {_listing(groups)}")
+        raise InvalidError(
+            f"{label}: shape names {quoted(min(unknown))}, which is no axis of {_listing(groups)}"
+        )
     deposit._checked()
     single = udt is not None and as_udts(udt)[1] and bool(groups)
     if not groups and not tree:

@@ -44,7 +44,9 @@ class Selection:
         self._orders, self._label = [order for _, order in parts], label
 
     def __call__(self) -> np.ndarray:
-        lengths = (len(o if isinstance(o, np.ndarray) else k) for k, o in zip(self._key, self._orders, strict=True))
+        lengths = (
+            len(o if isinstance(o, np.ndarray) else k) for k, o in zip(self._key, self._orders, strict=True)
+        )
         with naming(self._label):
             check_allocation(math.prod(lengths) * self._stack.dtype.itemsize)
         values = self._stack.read(self._key)
@@ -60,7 +62,9 @@ class StackArray(BackendArray):
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         if isinstance(key, indexing.VectorizedIndexer):
-            return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+            return indexing.explicit_indexing_adapter(
+                key, self.shape, indexing.IndexingSupport.OUTER, self._read
+            )
         return self._read(key.tuple)
 
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
@@ -92,7 +96,9 @@ def _as_dask(data: Any, chunks: Any) -> Any:
 
     source: StackArray = data.array
     chunks = da.core.normalize_chunks(chunks, data.shape, dtype=data.dtype)
-    name = f"crab-{source.stack.token.partition('-')[0]}-{tokenize(source.stack.token, data.key.tuple, chunks)}"
+    name = (
+        f"crab-{source.stack.token.partition('-')[0]}-{tokenize(source.stack.token, data.key.tuple, chunks)}"
+    )
     edges = iter([0, *itertools.accumulate(sizes)] for sizes in chunks)
     blocks = []
     for key, size in zip(data.key.tuple, source.shape, strict=True):
@@ -133,7 +139,9 @@ class LazyVariable(xr.Variable):
         by_name = {dim: options[dim] for dim in self.dims if isinstance(dim, str) and dim in options}
         if isinstance(chunks, dict):
             asked = [(chunks | by_name).get(dim) for dim in self.dims]
-            chunks = tuple(size if chunk is None else chunk for chunk, size in zip(asked, self.shape, strict=True))
+            chunks = tuple(
+                size if chunk is None else chunk for chunk, size in zip(asked, self.shape, strict=True)
+            )
         return self._replace(data=_as_dask(data, chunks))
 
     def __getitem__(self, key: Any) -> Any:
@@ -169,7 +177,9 @@ class AxisVariable(xr.Variable):
         return self.copy(deep=False)
 
 
-def assemble(data_vars: dict[str, xr.Variable], coords: dict[str, xr.Variable], indexes: dict[str, Any]) -> xr.Dataset:
+def assemble(
+    data_vars: dict[str, xr.Variable], coords: dict[str, xr.Variable], indexes: dict[str, Any]
+) -> xr.Dataset:
     """Make a dataset that keeps these very variables; the constructor would convert them."""
     variables: dict[Any, xr.Variable] = data_vars | coords
     return xr.Dataset._construct_direct(variables, set(coords), indexes=indexes)  # type: ignore[arg-type]

@@ -45,7 +45,10 @@ class DataStack:
     def subset(self, key: Key) -> tuple[DataStack, Key]:
         """Give a stack of just the entries that a selection needs, and the same selection from it."""
         shape = (len(key[0]), *self.shape[1:])
-        return replace(self, shape=shape, entries=self.entries.take(as_array(key[0]))), (range(shape[0]), *key[1:])
+        return replace(self, shape=shape, entries=self.entries.take(as_array(key[0]))), (
+            range(shape[0]),
+            *key[1:],
+        )
 
     def read(self, key: Key) -> np.ndarray:
         entries, which, inner = self.entries, as_array(key[0]), key[1:]
@@ -59,7 +62,9 @@ class DataStack:
 
         small = entries.is_small(which)
         if len(which) == 1 and not small[0] and seen[0] == math.prod(lengths[1:]) and seen[0]:
-            return self._place(which[0], None, inner, offsets[0], sizes[0])[1].astype(self.dtype, copy=False)[None]
+            return self._place(which[0], None, inner, offsets[0], sizes[0])[1].astype(self.dtype, copy=False)[
+                None
+            ]
         out = np.full(lengths, self.fill, self.dtype) if self.fill else np.zeros(lengths, self.dtype)
         as_stored = not self.fit.sizes and all(
             isinstance(k, range) and k == range(n) for k, n in zip(inner, self.shape[1:], strict=True)
@@ -87,7 +92,9 @@ class DataStack:
         def fetch(part: Key) -> np.ndarray:
             return self.entries.part(i, part) if whole is None else outer(whole, part)
 
-        values = resample(fetch, own, self.entries.shape(i), sizes.tolist()) if self.fit.resizes else fetch(own)
+        values = (
+            resample(fetch, own, self.entries.shape(i), sizes.tolist()) if self.fit.resizes else fetch(own)
+        )
         return tuple(where for where, _ in spans), self._present(i, values)
 
     def _present(self, i: int, values: np.ndarray) -> np.ndarray:

@@ -103,7 +103,11 @@ def outer(array: np.ndarray, key: Key, start: int = 0) -> np.ndarray:
 
 
 def as_array(positions: Positions) -> np.ndarray:
-    return np.arange(positions.start, positions.stop, positions.step) if isinstance(positions, range) else positions
+    return (
+        np.arange(positions.start, positions.stop, positions.step)
+        if isinstance(positions, range)
+        else positions
+    )
 
 
 def count_below(positions: Positions, bound: int | np.ndarray) -> np.ndarray:

@@ -34,7 +34,9 @@ def _match_plane(height: int, width: int, channels: int, declared: Declared) -> 
     return next(((y, x) for y, x in pairs if (extents[y], extents[x]) == (height, width)), None)
 
 
-def match_axes(shape: tuple[int, ...], roles: tuple[str, ...], declared: Declared, turn: bool) -> Mapping | None:
+def match_axes(
+    shape: tuple[int, ...], roles: tuple[str, ...], declared: Declared, turn: bool
+) -> Mapping | None:
     """Match decoded axes to declared ones by kind; None if they disagree."""
     sizes = dict(zip(roles, shape, strict=True))
     kinds, extents = declared.kinds, declared.extents
@@ -110,7 +112,9 @@ class Conformed:
                 same_rank = len(shape) == len(declared.extents)
                 if not same_rank or shape == declared.extents:
                     mapping = [[] if size == 1 else [wide.pop(0)] for size in shape]
-        elif (mapping := match_axes(shape, decoder.axes, declared, False)) is None and decoder.orientation in _TURNS:
+        elif (
+            mapping := match_axes(shape, decoder.axes, declared, False)
+        ) is None and decoder.orientation in _TURNS:
             mapping = match_axes(shape, decoder.axes, declared, True)
             flips = zip("yx", _TURNS[decoder.orientation], strict=True)
             self._reversed = [decoder.axes.index(role) for role, flip in flips if flip]
@@ -138,7 +142,9 @@ class Conformed:
             values = np.asarray(self._decoder.read(tuple(inner)))
         self._check()
         if values.shape != tuple(map(len, inner)):
-            raise InvalidError(f"the codec gave shape {values.shape} for a selection of {tuple(map(len, inner))}")
+            raise InvalidError(
+                f"the codec gave shape {values.shape} for a selection of {tuple(map(len, inner))}"
+            )
         order = [axis for axes in self._mapping for axis in axes]
         values = np.flip(values, self._reversed) if self._reversed else values
         values = values.reshape([lengths[axis] for axis in order]).transpose(np.argsort(order).tolist())

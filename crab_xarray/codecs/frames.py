@@ -30,7 +30,9 @@ class VideoDecoder(Decoder):
 
     axes = ("time", "y", "x", "channel")
 
-    def _describe(self, size: tuple[int, int, int], depth: int, degrees: float, declared: Declared | None) -> None:
+    def _describe(
+        self, size: tuple[int, int, int], depth: int, degrees: float, declared: Declared | None
+    ) -> None:
         self.orientation = {90: 8, 270: 6}.get(round(degrees) % 360, 1)
         grey = declared is not None and any(
             match_axes((*size, 1), self.axes, declared, turn) is not None for turn in (False, True)
@@ -40,7 +42,9 @@ class VideoDecoder(Decoder):
         self.shape = (*size, 1 if grey else 3)
         self.dtype = np.dtype(np.uint8 if depth == 8 else "<u2")
         self._planar = depth > 8 and not grey
-        self._format = ("gray" if grey else "rgb24") if depth == 8 else f"{'gray' if grey else 'gbrp'}{depth}le"
+        self._format = (
+            ("gray" if grey else "rgb24") if depth == 8 else f"{'gray' if grey else 'gbrp'}{depth}le"
+        )
 
     @abstractmethod
     def _frame(self, number: int, out: np.ndarray) -> None:
@@ -54,7 +58,9 @@ class VideoDecoder(Decoder):
             for place, number in zip(out, key[0], strict=True):
                 self._frame(int(number), place if direct else frame)
                 if not direct:
-                    place[...] = outer(frame[[2, 0, 1]].transpose(1, 2, 0) if self._planar else frame, key[1:])
+                    place[...] = outer(
+                        frame[[2, 0, 1]].transpose(1, 2, 0) if self._planar else frame, key[1:]
+                    )
         except BaseException:
             self._stop()
             raise

@@ -40,7 +40,9 @@ class PackedAudio(Decoder):
         self.rate = int(stream[2])
         if stream[3] in _INTEGER_BITS:
             self.bit_depth = bits = int(stream[4] or _INTEGER_BITS[stream[3]])
-            self.dtype = np.dtype("uint8" if stream[3] == "u8" else f"int{8 if bits <= 8 else 16 if bits <= 16 else 32}")
+            self.dtype = np.dtype(
+                "uint8" if stream[3] == "u8" else f"int{8 if bits <= 8 else 16 if bits <= 16 else 32}"
+            )
             self._format, self._wire = "s32le", np.dtype("<i4")
         else:
             self.dtype = self._wire = np.dtype("<f8" if stream[3] == "dbl" else "<f4")
@@ -54,7 +56,11 @@ class PackedAudio(Decoder):
 
     def _scan(self, declared: Declared | None) -> None:
         # A blob that expands far beyond its declared extents is not followed to its end.
-        most = [] if declared is None else ["-af", f"atrim=end_sample={2 * max(declared.extents, default=1) + 2**20}"]
+        most = (
+            []
+            if declared is None
+            else ["-af", f"atrim=end_sample={2 * max(declared.extents, default=1) + 2**20}"]
+        )
         with self._run([], [*most, "-f", "framecrc"]) as run:
             header, frames = parse_framecrc(run.output())
         if not frames:

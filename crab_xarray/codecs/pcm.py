@@ -78,7 +78,9 @@ def open_wav(blob: Blob, declared: Declared | None) -> Decoder:
 def open_flac(blob: Blob, declared: Declared | None) -> Decoder:
     start, head = 0, blob.read(0, 26)
     if head[:3] == b"ID3" and len(head) >= 10:
-        start = 10 + sum((byte & 127) << shift for byte, shift in zip(head[6:10], (21, 14, 7, 0), strict=True))
+        start = 10 + sum(
+            (byte & 127) << shift for byte, shift in zip(head[6:10], (21, 14, 7, 0), strict=True)
+        )
         head = blob.read(start, start + 26)
     if head[:4] != b"fLaC" or len(head) < 26:
         raise InvalidError("the blob is not FLAC")

@@ -93,5 +93,7 @@ def open_jp2(blob: Blob, declared: Declared | None) -> Decoder:
     try:
         pixels = imagecodecs.jpeg2k_decode(data, planar=False)
     except (RuntimeError, ValueError) as error:
-        raise InvalidError(f"the JPEG 2000 is damaged, cut short or of an unsupported kind ({error})") from None
+        raise InvalidError(
+            f"the JPEG 2000 is damaged, cut short or of an unsupported kind ({error})"
+        ) from None
     return _image(pixels, (depth & 127) + 1)

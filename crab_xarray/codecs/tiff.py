@@ -39,7 +39,12 @@ class TiffDecoder(Decoder):
         self._palette = first.photometric == tifffile.PHOTOMETRIC.PALETTE
         # Palette entries have 16 bits, of which 8-bit readers take the high byte.
         self._shift = 8 if declared is not None and declared.dtype == np.uint8 else 0
-        self.shape = (max(len(self._pages), self._run) * depth, height, width, 3 if self._palette else planes * samples)
+        self.shape = (
+            max(len(self._pages), self._run) * depth,
+            height,
+            width,
+            3 if self._palette else planes * samples,
+        )
         stored = np.dtype(np.uint8) if first.dtype == bool else first.dtype
         self.dtype = np.dtype(np.uint16) if self._palette else stored.newbyteorder("=")
         self.bit_depth = 16 if self._palette else int(np.max(first.bitspersample))
@@ -103,7 +108,9 @@ class TiffDecoder(Decoder):
                 if not len(data):  # a sparse file leaves out empty tiles
                     continue
                 plane, _, row, column = cells[at]
-                segment = page.decode(bytes(data), numbers[at], jpegtables=page.jpegtables, jpegheader=page.jpegheader)[0]
+                segment = page.decode(
+                    bytes(data), numbers[at], jpegtables=page.jpegtables, jpegheader=page.jpegheader
+                )[0]
                 rows, inner_rows = within(key[0], row * size[1], (row + 1) * size[1])
                 columns, inner_columns = within(key[1], column * size[2], (column + 1) * size[2])
                 channels, inner = within(key[2], plane, plane + 1) if planes > 1 else (slice(None), key[2])

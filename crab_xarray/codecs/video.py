@@ -39,7 +39,9 @@ class FfmpegVideo(VideoDecoder):
         if not packets:
             raise InvalidError("the video has no frames")
         times = np.array([int(packet[1]) for packet in packets])
-        flags = np.array([int(p[5][3:], 16) if p[5:] and p[5].startswith(b" F=") else _KEYFRAME for p in packets])
+        flags = np.array(
+            [int(p[5][3:], 16) if p[5:] and p[5].startswith(b" F=") else _KEYFRAME for p in packets]
+        )
         self._tick = Fraction(header["tb"])
         self._timed = _NO_TIME not in times and len(np.unique(times)) == len(times)
         self._times = np.sort(times[flags & _HIDDEN == 0])

@@ -63,13 +63,17 @@ def _describe(table: pa.Table, ndim: np.ndarray) -> tuple[Any, ...]:
     layouts: dict[Layout, int] = {}
     numbers, parsed, causes = [], [], {}
     texts = [plain(table[name]).take(first).to_pylist() for name in names]
-    for number, (mime_type, dtype, domains, values, text, count) in enumerate(zip(*texts, ndim[first].tolist(), strict=True)):
+    for number, (mime_type, dtype, domains, values, text, count) in enumerate(
+        zip(*texts, ndim[first].tolist(), strict=True)
+    ):
         try:
             extra = extras.loads(text)
             layout = parse_layout(mime_type, dtype, domains, values, extra, count)
             extras.check(extra, layout.dims)
         except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
-            causes[number] = str(error) if isinstance(error, CrabError) else f"x_xarray is malformed ({error!r})"
+            causes[number] = (
+                str(error) if isinstance(error, CrabError) else f"x_xarray is malformed ({error!r})"
+            )
             extra, layout = {}, _PLACEHOLDER
         numbers.append(layouts.setdefault(layout, len(layouts)))
         parsed.append(extra)
@@ -127,7 +131,10 @@ def build_catalogue(
     # Caught now, these cannot inflate the padded size of the sound entries beside them.
     refuse(in_file & (room < 0), "the row has neither data nor a data_uri")
     refuse(size > room, "the cell is shorter than its extents {}")
-    refuse(in_file & (bulk > room * float(MAX_EXPANSION) + 2**30), "its extents {} are absurd for so small a cell")
+    refuse(
+        in_file & (bulk > room * float(MAX_EXPANSION) + 2**30),
+        "its extents {} are absurd for so small a cell",
+    )
     unusable = list(faults)
     extents = extents.copy()
     extents[unusable], size[unusable] = 1, -1
@@ -137,7 +144,9 @@ def build_catalogue(
         collected = np.where(unknown, udt_times(udt_bin), collected)
     depth = np.minimum(plain(table["bit_depth"]).fill_null(0).to_numpy(), 1024).astype(np.int64)
     described_rows = (home, row, before, size, layout, extents, depth, udt, plain(table["sha256"]), uri)
-    return Catalogue(Entries(homes, layouts, *described_rows, verify), udt_bin, collected, extra, parsed, faults)
+    return Catalogue(
+        Entries(homes, layouts, *described_rows, verify), udt_bin, collected, extra, parsed, faults
+    )
 
 
 def sample_bytes(udt_bin: pa.Array) -> np.ndarray:

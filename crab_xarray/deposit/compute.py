@@ -41,7 +41,9 @@ def split(cost: np.ndarray) -> list[slice]:
     return keys.runs((np.cumsum(cost) - cost) // TASK_BYTES)
 
 
-def _columns(calls: Sequence[Call], parts: Sequence[slice], dtypes: Mapping[str, Any], name: str) -> dict[str, Any]:
+def _columns(
+    calls: Sequence[Call], parts: Sequence[slice], dtypes: Mapping[str, Any], name: str
+) -> dict[str, Any]:
     """Give a Dask array for each item of the dicts that the calls return."""
     if not calls:
         return {column: da.empty(0, dtype=dtype, chunks=1) for column, dtype in dtypes.items()}
@@ -83,14 +85,22 @@ def _labelled(entries: Entries, i: int, values: np.ndarray, extra: Mapping[str, 
         variables.update(coords.variables)
         indexes.update(coords.xindexes)
     for name, stored in extra.get("coords", {}).items():
-        variable = xr.Variable(stored["dims"], extras.unpack_array(stored), extras.unpack_attrs(stored.get("attrs", {})))
-        variables[name] = variable[{dim: slice(values.shape[layout.dims.index(dim)]) for dim in variable.dims}]
-    attrs = labels.data_attrs(layout, entries.bit_depth[i : i + 1]) | extras.unpack_attrs(extra.get("attrs", {}))
+        variable = xr.Variable(
+            stored["dims"], extras.unpack_array(stored), extras.unpack_attrs(stored.get("attrs", {}))
+        )
+        variables[name] = variable[
+            {dim: slice(values.shape[layout.dims.index(dim)]) for dim in variable.dims}
+        ]
+    attrs = labels.data_attrs(layout, entries.bit_depth[i : i + 1]) | extras.unpack_attrs(
+        extra.get("attrs", {})
+    )
     coords = xr.Coordinates(variables, indexes)
     return xr.DataArray(layout.unpack(values), coords, layout.dims, "data", attrs)
 
 
-def _results(entries: Entries, func: Callable[..., Any], extra: list[Any] | None) -> Iterator[tuple[int, Any]]:
+def _results(
+    entries: Entries, func: Callable[..., Any], extra: list[Any] | None
+) -> Iterator[tuple[int, Any]]:
     for i, view in entries.views(np.arange(len(entries))):
         values = view if view.flags.writeable and view.flags.owndata else view.copy()
         try:
@@ -107,14 +117,18 @@ def _scalar(value: Any, where: str) -> np.ndarray:
     return array
 
 
-def _run_map(entries: Entries, func: Any, extra: list[Any] | None, dtypes: Mapping[str, np.dtype]) -> dict[str, Any]:
+def _run_map(
+    entries: Entries, func: Any, extra: list[Any] | None, dtypes: Mapping[str, np.dtype]
+) -> dict[str, Any]:
     results: list[Any] = [None] * len(entries)
     for i, result in _results(entries, func, extra):
         results[i] = result
     if any(isinstance(result, Mapping) for result in results):
         for i, result in enumerate(results):
             if not isinstance(result, Mapping) or result.keys() != dtypes.keys():
-                raise InvalidError(f"{entries.where(i)}: the mapped function must always return {list(dtypes)}")
+                raise InvalidError(
+                    f"{entries.where(i)}: the mapped function must always return {list(dtypes)}"
+                )
         return {name: _gather([r[name] for r in results], dtype, entries) for name, dtype in dtypes.items()}
     return {name: _gather(results, dtype, entries) for name, dtype in dtypes.items()}
 
@@ -122,7 +136,11 @@ def _run_map(entries: Entries, func: Any, extra: list[Any] | None, dtypes: Mappi
 def _gather(values: list[Any], dtype: np.dtype, entries: Entries) -> np.ndarray:
     """Make a column of the promised type; a value that it would change is an error."""
     kinds = set(map(type, values))
-    if len(kinds) == 1 and issubclass(kinds.pop(), np.floating | float) and np.can_cast(type(values[0]), dtype):
+    if (
+        len(kinds) == 1
+        and issubclass(kinds.pop(), np.floating | float)
+        and np.can_cast(type(values[0]), dtype)
+    ):
         return np.array(values, dtype)
     out = np.empty(len(values), dtype)
     for i, value in enumerate(values):
@@ -146,7 +164,12 @@ def _result_type(samples: list[np.ndarray]) -> np.dtype:
     if any(sample.dtype.kind in "OUS" for sample in samples):
         return np.dtype(object)
     dtype = np.result_type(*(sample.dtype for sample in samples))
-    wide = {"i": np.int64, "u": np.uint64 if dtype.itemsize == 8 else np.int64, "f": np.float64, "c": np.complex128}
+    wide = {
+        "i": np.int64,
+        "u": np.uint64 if dtype.itemsize == 8 else np.int64,
+        "f": np.float64,
+        "c": np.complex128,
+    }
     return np.result_type(dtype, wide.get(dtype.kind, dtype))
 
 
@@ -155,7 +178,11 @@ def map_entries(view: View, func: Callable[..., Any], raw: bool) -> xr.Dataset:
     catalogue = contents.catalogue
 
     def job(some: np.ndarray) -> tuple[Any, ...]:
-        return catalogue.entries.take(some), func, None if raw else [catalogue.extras[e] for e in catalogue.extra[some]]
+        return (
+            catalogue.entries.take(some),
+            func,
+            None if raw else [catalogue.extras[e] for e in catalogue.extra[some]],
+        )
 
     # The names and types of the results come from a trial on the smallest entry of each number type.
     nbytes = catalogue.entries.nbytes[rows]
@@ -191,14 +218,22 @@ def _sizes(entries: Entries, placed: labels.Placed) -> tuple[dict[str, np.ndarra
     for run in keys.runs(entries.layout[placed.entry[order]]):
         which, size, used = order[run], 1.0, []
         for number, axis in enumerate(entries.layout_of(placed.entry[which[0]]).axes):
-            if axis.domain.kind in (*SPACE_KINDS, "temporal") and axis.scale.step and axis.values_json is None:
-                length = np.abs(axis.scale.at(placed.upper[which, number]) - axis.scale.at(placed.lower[which, number]))
+            if (
+                axis.domain.kind in (*SPACE_KINDS, "temporal")
+                and axis.scale.step
+                and axis.values_json is None
+            ):
+                length = np.abs(
+                    axis.scale.at(placed.upper[which, number]) - axis.scale.at(placed.lower[which, number])
+                )
                 lengths.setdefault(f"{axis.name}_length", np.full(count, np.nan))[which] = length
-                size, used = size * length, [*used, axis.domain.unit]
+                size, used = size * length, [*used, axis.unit]
         if used:
             lengths["size"][which] = size
             powers = {unit: used.count(unit) for unit in used if unit}
-            units[which] = " ".join(unit + (str(power) if power > 1 else "") for unit, power in powers.items())
+            units[which] = " ".join(
+                unit + (str(power) if power > 1 else "") for unit, power in powers.items()
+            )
     return lengths, units
 
 
@@ -211,13 +246,22 @@ def measure_regions(view: View) -> xr.Dataset:
     calls = []
     for part in parts:
         used, entry = np.unique(placed.entry[part], return_inverse=True)
-        calls.append(Call(statistics.measure, entries.take(used), entry, placed.lower[part], placed.upper[part]))
+        calls.append(
+            Call(statistics.measure, entries.take(used), entry, placed.lower[part], placed.upper[part])
+        )
     arrays = _columns(calls, parts, statistics.DTYPES, "measure")
     lengths, units = _sizes(entries, placed)
-    arrays |= {name: da.from_array(values, chunks=arrays["sum"].chunks, name=False) for name, values in lengths.items()}
+    arrays |= {
+        name: da.from_array(values, chunks=arrays["sum"].chunks, name=False)
+        for name, values in lengths.items()
+    }
 
     names = labels.strings(contents.names(entities))
-    coords = {"region": np.arange(1, len(units) + 1), "region_entry": names[placed.entry], "size_units": units}
+    coords = {
+        "region": np.arange(1, len(units) + 1),
+        "region_entry": names[placed.entry],
+        "size_units": units,
+    }
     coords |= (described := labels.region_fields(view, placed.regions, coords))
     # The bare names too, so that groupby("taxon") reads as it does along entries.
     bare = {name.removeprefix("region_"): values for name, values in described.items()}
@@ -225,6 +269,6 @@ def measure_regions(view: View) -> xr.Dataset:
     if len(distinct := set(units)) == 1 and (unit := distinct.pop()):
         result["size"].attrs["units"] = unit
     for name in lengths.keys() - {"size"}:
-        found = {a.domain.unit for layout in entries.layouts for a in layout.axes if f"{a.name}_length" == name}
+        found = {a.unit for layout in entries.layouts for a in layout.axes if f"{a.name}_length" == name}
         result[name].attrs.update({"units": found.pop()} if len(found) == 1 else {})
     return result

@@ -41,7 +41,9 @@ class Source:
 
     @property
     def label(self) -> str:
-        labels = sorted({(file.root or file).label if len(self.files) > 1 else file.label for file in self.files})
+        labels = sorted(
+            {(file.root or file).label if len(self.files) > 1 else file.label for file in self.files}
+        )
         return ", ".join(labels[:3]) + (", ..." if len(labels) > 3 else "")
 
     @property
@@ -169,7 +171,9 @@ class Contents:
         for i, cause in sorted(self.catalogue.faults.items()):
             home = entries.homes[entries.home[i]]
             row = home.first_row + int(entries.row[i])
-            found.append(Fault(home.file.label, row, entries.udt[i].as_py(), cause, DATA_TYPE, self.entity[i]))
+            found.append(
+                Fault(home.file.label, row, entries.udt[i].as_py(), cause, DATA_TYPE, self.entity[i])
+            )
         for i, cause in sorted(log.faults.items()):
             place = (log.labels[log.file[i]], int(log.row[i]), log.columns["udt"][i].as_py())
             found.append(Fault(*place, cause, ANNOTATION_TYPE, self.log_entity[i]))
@@ -210,7 +214,9 @@ class View:
             return items[rank >= 0][np.argsort(rank[rank >= 0], kind="stable") if sort else slice(None)]
 
         rows = kept(self.rows, self.contents.entity, sort_rows)
-        return View(self.contents, entities, rows, kept(self.regions, self.contents.replay.region_entity, True))
+        return View(
+            self.contents, entities, rows, kept(self.regions, self.contents.replay.region_entity, True)
+        )
 
     def ranks(self, groups: np.ndarray | None = None) -> np.ndarray:
         """Rank each row among its entity's renditions, within groups if given; the largest is 0."""

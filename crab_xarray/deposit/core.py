@@ -43,7 +43,12 @@ class Deposit:
 
     def __dask_tokenize__(self) -> str:
         source = self._source
-        parts = ([file.footer.file.key for file in source.files], source.as_of, source.verify, source.prefixes)
+        parts = (
+            [file.footer.file.key for file in source.files],
+            source.as_of,
+            source.verify,
+            source.prefixes,
+        )
         return hashlib.sha256(repr((parts, self._queries)).encode()).hexdigest()
 
     @property
@@ -192,7 +197,9 @@ class Deposit:
             arrays[place] = values if values.flags.owndata else values.copy()
         return arrays
 
-    def history(self, udt: Udt | Sequence[Udt] | None = None, where: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    def history(
+        self, udt: Udt | Sequence[Udt] | None = None, where: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """List the log's rows in replay order, with what each did.
 
         Parameters
@@ -316,13 +323,18 @@ def pick_renditions(view: View, rows: np.ndarray, sha256: Any) -> np.ndarray:
     """Keep the rows that have one of these hashes."""
     source = view.contents.source
     try:
-        wanted = [item if isinstance(item, bytes) else bytes.fromhex(item.removeprefix("0x")) for item in as_udts(sha256)[0]]
+        wanted = [
+            item if isinstance(item, bytes) else bytes.fromhex(item.removeprefix("0x"))
+            for item in as_udts(sha256)[0]
+        ]
     except ValueError:
         raise InvalidError(f"{quoted(sha256)} is not a SHA-256 digest in hex or bytes") from None
     digests = view.contents.catalogue.entries.sha256.take(rows)
     if missing := set(wanted) - set(digests.filter(marks := fields.matches(digests, wanted)).to_pylist()):
         some = ", ".join(keys.hex_text(digests[:4], 32).drop_null().to_pylist())
-        raise UnknownError(f"{source.label}: no selected entry has SHA-256 {min(missing).hex()}; some that do exist: {some}")
+        raise UnknownError(
+            f"{source.label}: no selected entry has SHA-256 {min(missing).hex()}; some that do exist: {some}"
+        )
     return rows[marks]
 
 
@@ -362,11 +374,19 @@ def open_deposit(
     if annotations is False:
         files = [file for file in files if file.kind == DATA_TYPE]
         if not files:
-            raise InvalidError("the source holds only annotation files, and annotations=False leaves them out")
-    elif annotations is not None and annotations is not True and not (isinstance(annotations, list) and not annotations):
+            raise InvalidError(
+                "the source holds only annotation files, and annotations=False leaves them out"
+            )
+    elif (
+        annotations is not None
+        and annotations is not True
+        and not (isinstance(annotations, list) and not annotations)
+    ):
         found = find_files(annotations, storage_options)
         if not (more := [file for file in found if file.kind == ANNOTATION_TYPE]):
             raise InvalidError(f"{found[0].label}: is a data file, not an annotation file")
-        files = sorted({file.footer.file.key: file for file in more + files}.values(), key=lambda file: file.label)
+        files = sorted(
+            {file.footer.file.key: file for file in more + files}.values(), key=lambda file: file.label
+        )
     moment = None if as_of is None else parse_time(as_of)
     return Deposit(Source(tuple(files), moment, bool(verify), parse_allowed(allow_uris)))

@@ -53,7 +53,9 @@ class Home:
 
 def release(files: Collection[str]) -> None:
     """Stop the decoders and empty the caches of these files, and of what their URIs led to."""
-    followed = [item.key for item in cache.INDEXES.drop(lambda key: key[0] in files) if isinstance(item, File)]
+    followed = [
+        item.key for item in cache.INDEXES.drop(lambda key: key[0] in files) if isinstance(item, File)
+    ]
     cache.forget({*files, *followed})
 
 
@@ -133,7 +135,9 @@ class Entries:
             key = (home.file.key, home.uris.opening, home.first_row + int(self.row[i]), "sha256")
             self.check_hash(i, cache.INDEXES.get(key, blob._sha256, lambda _: 500))
         depth = int(self.bit_depth[i]) or None
-        return Conformed(codec, blob, Declared(layout.mime_type, self.shape(i), layout.kinds, layout.dtype, depth))
+        return Conformed(
+            codec, blob, Declared(layout.mime_type, self.shape(i), layout.kinds, layout.dtype, depth)
+        )
 
     def part(self, i: int, key: Key) -> np.ndarray:
         """Read an ascending outer selection of one entry."""
@@ -199,7 +203,9 @@ class Entries:
         with naming(self.where(some[0])):
             cells = chunk.read(self.row[some].tolist(), self.before[some].tolist(), sizes)
         layout = self.layout_of(some[0])
-        uniform = not self.verify and layout.dtype.kind != "b" and (self.layout[some] == self.layout[some[0]]).all()
+        uniform = (
+            not self.verify and layout.dtype.kind != "b" and (self.layout[some] == self.layout[some[0]]).all()
+        )
         dtype, shapes = layout.dtype.newbyteorder("<"), self.extents[some, : len(layout.axes)].tolist()
         for i, cell, size, shape in zip(some.tolist(), cells, sizes, shapes, strict=True):
             if uniform and cell is not None and len(cell) == size:

@@ -21,7 +21,9 @@ def group_rows(view: View) -> dict[str, np.ndarray]:
     """Give the data rows of each group, by name. Each further rendition goes to a further group."""
     entries = view.contents.catalogue.entries
     numbers: dict[Hashable, int] = {}
-    kinds = np.array([numbers.setdefault(_stacking(layout), len(numbers)) for layout in entries.layouts], np.int64)
+    kinds = np.array(
+        [numbers.setdefault(_stacking(layout), len(numbers)) for layout in entries.layouts], np.int64
+    )
     kind = kinds[entries.layout[view.rows]]
     rank = view.ranks(kind)
     group = keys.group([kind, rank])

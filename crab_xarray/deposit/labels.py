@@ -28,9 +28,14 @@ def strings(array: pa.Array) -> np.ndarray:
     return array.fill_null("").to_numpy(zero_copy_only=False)
 
 
-def variable(dims: tuple[str, ...], values: np.ndarray, attrs: Any = None, kind: Any = xr.Variable) -> xr.Variable:
+def variable(
+    dims: tuple[str, ...], values: np.ndarray, attrs: Any = None, kind: Any = xr.Variable
+) -> xr.Variable:
     """Make a coordinate; objects are kept as they are, and saved as text where they are not all text."""
-    mixed = values.dtype == object and pd.api.types.infer_dtype(values, skipna=True) not in ("string", "empty")
+    mixed = values.dtype == object and pd.api.types.infer_dtype(values, skipna=True) not in (
+        "string",
+        "empty",
+    )
     return kind(dims, values, attrs, {"dtype": str} if mixed else None, fastpath=True)
 
 
@@ -49,7 +54,9 @@ def identity(contents: Contents, entities: np.ndarray, rows: np.ndarray | None) 
     catalogue = contents.catalogue
     if rows is None:
         collected = contents.udt_times(entities)
-        drawn_on = contents.replay.drawn[keys.first_of(contents.replay.region_entity, contents.count)[entities]]
+        drawn_on = contents.replay.drawn[
+            keys.first_of(contents.replay.region_entity, contents.count)[entities]
+        ]
         digests = contents.log.columns["sha256"].take(drawn_on)
     else:
         collected, digests = catalogue.collected[rows], catalogue.entries.sha256.take(rows)
@@ -108,7 +115,9 @@ def place(view: View, entities: np.ndarray, extents: np.ndarray, ndim: np.ndarra
     regions, entry = view.regions[order], entry[order]
     if (misfit := view.misfits(regions, ndim[entry])).any():
         name = view.contents.names(entities[entry[misfit][:1]])[0]
-        warn(f"{misfit.sum():,} regions have more axes than their entry and are left out. The first is on {name}")
+        warn(
+            f"{misfit.sum():,} regions have more axes than their entry and are left out. The first is on {name}"
+        )
         regions, entry = regions[~misfit], entry[~misfit]
     return Placed(regions, entry, *replay.boxes[regions].on(extents[entry]))
 
@@ -132,7 +141,10 @@ def region_bounds(view: View) -> tuple[np.ndarray, ...]:
     extents, ndim = boxes.origin.copy(), boxes.ndim.copy()
     if len(held := np.flatnonzero(rows >= 0)):
         held = held[~view.misfits(view.regions[held], entries.ndim[rows[held]])]
-        extents[held, : entries.extents.shape[1]], ndim[held] = entries.extents[rows[held]], entries.ndim[rows[held]]
+        extents[held, : entries.extents.shape[1]], ndim[held] = (
+            entries.extents[rows[held]],
+            entries.ndim[rows[held]],
+        )
     if (lost := rows < 0).any() and (boxes.origin != boxes.origin[keys.first_of(entity)[entity]])[lost].any():
         largest, ndim[lost] = origin_extents(view, entity[lost])
         extents[lost, : largest.shape[1]] = largest
@@ -158,7 +170,9 @@ def region_frame(view: View) -> pd.DataFrame:
 
 def _storable(names: Collection[str], taken: set[str]) -> dict[str, str]:
     """Name coordinates after fields; netCDF, Zarr and DataTree all refuse a slash."""
-    plain = {name: "".join(c if c.isprintable() and c != "/" else "_" for c in name).strip() for name in names}
+    plain = {
+        name: "".join(c if c.isprintable() and c != "/" else "_" for c in name).strip() for name in names
+    }
     labels = field_labels(list(names), taken)
     used = taken | set(labels.values())
     for name in names:
@@ -191,4 +205,6 @@ def region_fields(view: View, regions: np.ndarray, taken: Collection[str]) -> di
     values: Mapping[str, pa.Array] = view.contents.replay.fields
     used = {name.removeprefix("region_") for name in taken if name.startswith("region_")} | {"entry"}
     labels = _storable(values, used)
-    return {f"region_{labels[name]}": fields.to_coordinate(array.take(regions)) for name, array in values.items()}
+    return {
+        f"region_{labels[name]}": fields.to_coordinate(array.take(regions)) for name, array in values.items()
+    }

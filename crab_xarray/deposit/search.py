@@ -66,7 +66,9 @@ class Query:
     where: tuple[tuple[str, Any], ...] = ()
 
     @classmethod
-    def of(cls, source: Source, udt: Any, sample: Any, collected: Any, where: Mapping[str, Any] | None) -> Query:
+    def of(
+        cls, source: Source, udt: Any, sample: Any, collected: Any, where: Mapping[str, Any] | None
+    ) -> Query:
         span = None
         if collected is not None:
             ends = (collected.start, collected.stop) if isinstance(collected, slice) else collected
@@ -127,14 +129,19 @@ class _Wanted:
         texts = {udt for udt in given if isinstance(udt, str)}
         binaries = {binary for udt in given if (binary := udts.try_binary(udt))}
         if samples:
-            texts, binaries = set(filter(None, map(udts.sample_text, texts))), set(map(udts.compact_udt, binaries))
+            texts, binaries = (
+                set(filter(None, map(udts.sample_text, texts))),
+                set(map(udts.compact_udt, binaries)),
+            )
         return cls(frozenset(texts), frozenset(binaries), samples)
 
     def matches(self, texts: Any, binaries: Any) -> np.ndarray:
         texts, binaries = columns.plain(texts), columns.plain(binaries)
         if self.samples:
             binaries = keys.binary_array(sample_bytes(binaries))
-            texts = pc.struct_field(pc.extract_regex(texts, udts.SAMPLE_PATTERN), [0]) if self.texts else texts
+            texts = (
+                pc.struct_field(pc.extract_regex(texts, udts.SAMPLE_PATTERN), [0]) if self.texts else texts
+            )
         by_text = flags(pc.is_in(texts, pa.array(self.texts, pa.string())))
         return by_text | flags(pc.is_in(binaries, pa.array(self.binaries, pa.binary())))
 
@@ -199,8 +206,16 @@ def _plan_by_udt(source: Source, wanted: _Wanted) -> Plan:
             if wanted.may_be_in(file)
         ]
         concurrently(look, [job for job in jobs if job[1]], source.remote)
-        hits = {place: table.filter(wanted.matches(table["udt"], table["udt_bin"])) for place, table in seen.items()}
-        names = [name for table in hits.values() for column in table.columns for name in column.unique().to_pylist()]
+        hits = {
+            place: table.filter(wanted.matches(table["udt"], table["udt_bin"]))
+            for place, table in seen.items()
+        }
+        names = [
+            name
+            for table in hits.values()
+            for column in table.columns
+            for name in column.unique().to_pylist()
+        ]
         wider = _Wanted.of([*wanted.texts, *wanted.binaries, *filter(None, names)], wanted.samples)
         if wider == wanted:
             break
@@ -214,7 +229,9 @@ def _plan_by_udt(source: Source, wanted: _Wanted) -> Plan:
 
 def _plan_by_time(source: Source, start: int, stop: int) -> Plan:
     def overlaps(file: CrabFile, group: int) -> bool:
-        ends = _bounds(file, group, "last_modified", int | datetime.datetime) if file.kind == DATA_TYPE else None
+        ends = (
+            _bounds(file, group, "last_modified", int | datetime.datetime) if file.kind == DATA_TYPE else None
+        )
         return ends is None or (columns.parse_time(ends[0]) < stop and columns.parse_time(ends[1]) >= start)
 
     return {file: [group for group in file.row_groups if overlaps(file, group)] for file in source.files}

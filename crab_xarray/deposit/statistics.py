@@ -40,7 +40,9 @@ def _moments(pieces: list[np.ndarray]) -> np.ndarray:
         total = np.add.reduceat(wide, starts, dtype=np.uint32).astype(np.int64)
         squares = np.add.reduceat(np.square(wide, out=wide), starts, dtype=np.uint32).astype(np.int64)
         spread = (squares * sizes - total * total) / sizes
-        return np.stack([sizes, total, spread, np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)])
+        return np.stack(
+            [sizes, total, spread, np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)]
+        )
     values = values.astype(np.float64)
     low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
     missing = np.isnan(values)
@@ -52,7 +54,9 @@ def _moments(pieces: list[np.ndarray]) -> np.ndarray:
     return np.stack([count, total, np.add.reduceat(np.square(values, out=values), starts), low, high])
 
 
-def _pieces(entries: Entries, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+def _pieces(
+    entries: Entries, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
     """Give the values of each box, in one piece or several."""
     runs = keys.runs(entry)
     covers = ((lower == 0) & (upper == entries.extents[entry])).all(axis=1).tolist()
@@ -63,14 +67,19 @@ def _pieces(entries: Entries, entry: np.ndarray, lower: np.ndarray, upper: np.nd
     for place, values in entries.views(np.flatnonzero(small)):
         run = runs[chosen[place]]
         for box in range(run.start, run.stop):
-            yield box, values if covers[box] else values[(*map(slice, lows[box][: values.ndim], highs[box]), ...)]
+            yield (
+                box,
+                values if covers[box] else values[(*map(slice, lows[box][: values.ndim], highs[box]), ...)],
+            )
     for box in np.flatnonzero(~small[entry]).tolist():
         ndim = entries.ndim[entry[box]]
         for key in slabs(lows[box][:ndim], highs[box][:ndim]):
             yield box, entries.part(entry[box], key)
 
 
-def measure(entries: Entries, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:
+def measure(
+    entries: Entries, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> dict[str, np.ndarray]:
     """Measure boxes, which are sorted by entry and cover all of ``entries``."""
     owners: list[int] = []
     found, batch, held = [np.empty((5, 0))], [], 0
@@ -82,7 +91,9 @@ def measure(entries: Entries, entry: np.ndarray, lower: np.ndarray, upper: np.nd
                 if (held := held + values.size) >= _BATCH:
                     found.append(_moments(batch))
                     batch, held = [], 0
-        count, total, spread, low, high = np.concatenate([*found, *([_moments(batch)] if batch else [])], axis=1)
+        count, total, spread, low, high = np.concatenate(
+            [*found, *([_moments(batch)] if batch else [])], axis=1
+        )
 
         owner = np.array(owners, np.int64)
         counts, sums = (np.bincount(owner, weights, len(entry)).astype(float) for weights in (count, total))
@@ -93,7 +104,16 @@ def measure(entries: Entries, entry: np.ndarray, lower: np.ndarray, upper: np.nd
     np.fmin.at(least, owner, low)
     np.fmax.at(most, owner, high)
     if any(layout.packing for layout in entries.layouts):
-        factor, offset = np.array([layout.packing or (1, 0) for layout in entries.layouts])[entries.layout[entry]].T
+        factor, offset = np.array([layout.packing or (1, 0) for layout in entries.layouts])[
+            entries.layout[entry]
+        ].T
         least, most = np.sort([least * factor + offset, most * factor + offset], axis=0)
         sums, mean, std = sums * factor + offset * counts, mean * factor + offset, std * np.abs(factor)
-    return {"count": counts.astype(np.int64), "sum": sums, "mean": mean, "min": least, "max": most, "std": std}
+    return {
+        "count": counts.astype(np.int64),
+        "sum": sums,
+        "mean": mean,
+        "min": least,
+        "max": most,
+        "std": std,
+    }

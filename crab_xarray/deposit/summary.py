@@ -22,7 +22,10 @@ def summarise(view: View) -> dict[str, Any]:
     entries, rows = contents.catalogue.entries, view.default_rows
     lost = replay.region_entity[view.regions]
     lost = lost[view.default_row[lost] < 0]
-    known = [labels.identity(contents, contents.entity[rows], rows), labels.identity(contents, np.unique(lost), None)]
+    known = [
+        labels.identity(contents, contents.entity[rows], rows),
+        labels.identity(contents, np.unique(lost), None),
+    ]
     times = np.concatenate([part["collected"] for part in known])
     times = times[~np.isnat(times)]
     groups = []
@@ -33,8 +36,12 @@ def summarise(view: View) -> dict[str, Any]:
             {
                 "name": name,
                 "entries": len(members),
-                "sizes": dict(zip(first.dims, np.stack([extents.min(0), extents.max(0)], 1).tolist(), strict=True)),
-                "mime_types": sorted({entries.layouts[i].mime_type for i in np.unique(entries.layout[members])}),
+                "sizes": dict(
+                    zip(first.dims, np.stack([extents.min(0), extents.max(0)], 1).tolist(), strict=True)
+                ),
+                "mime_types": sorted(
+                    {entries.layouts[i].mime_type for i in np.unique(entries.layout[members])}
+                ),
                 "bytes": int(entries.nbytes[members].sum()),
             }
         )
@@ -52,7 +59,9 @@ def summarise(view: View) -> dict[str, Any]:
         "regions_without_data": len(lost),
         "pending_moves": int(replay.pending[view.regions].sum()),
         "bad_rows": len(view.faults()),
-        "collected": [f"{end.astype('datetime64[s]')}Z" for end in (times.min(), times.max())] if len(times) else None,
+        "collected": [f"{end.astype('datetime64[s]')}Z" for end in (times.min(), times.max())]
+        if len(times)
+        else None,
         "instruments": sorted({name for part in known for name in part["instrument"]} - {""}),
         "groups": groups,
         "fields": described,
@@ -68,14 +77,20 @@ def lines(facts: dict[str, Any]) -> list[tuple[str, list[str]]]:
     from dask.utils import format_bytes
 
     def group(item: dict[str, Any]) -> str:
-        sizes = ", ".join(f"{d}: {a:,}" + (f" to {b:,}" if b > a else "") for d, (a, b) in item["sizes"].items())
+        sizes = ", ".join(
+            f"{d}: {a:,}" + (f" to {b:,}" if b > a else "") for d, (a, b) in item["sizes"].items()
+        )
         return f"{item['name']}: {item['entries']:,} of ({sizes}), {format_bytes(item['bytes'])} decoded"
 
     def field(name: str, item: dict[str, Any]) -> str:
         examples = ", ".join(printable(value, 60) for value in item["commonest"])
         return f"{name}: on {item['regions']:,}" + (f" ({examples})" if examples else "")
 
-    notes = [f"{facts[key]:,} {key.replace('_', ' ')}" for key in ("regions_without_data", "pending_moves", "bad_rows") if facts[key]]
+    notes = [
+        f"{facts[key]:,} {key.replace('_', ' ')}"
+        for key in ("regions_without_data", "pending_moves", "bad_rows")
+        if facts[key]
+    ]
     sections = [
         ("Source", [facts["source"]]),
         ("Files", [f"{facts['data_files']:,} data, {facts['annotation_files']:,} annotation"]),

@@ -111,16 +111,30 @@ def _check_footers(view: View) -> Iterator[Problem]:
         if key.encode() not in file.footer.keys:
             continue  # such a file is always searched
         if missing := found - listed:
-            yield "error", "wrong_footer_list", file.label, None, f"{key} lacks {len(missing)} of its rows' samples"
+            yield (
+                "error",
+                "wrong_footer_list",
+                file.label,
+                None,
+                f"{key} lacks {len(missing)} of its rows' samples",
+            )
         elif (spare := listed - found) and counts[place] == file.footer.metadata.num_rows:
-            yield "warning", "wrong_footer_list", file.label, None, f"{key} lists {len(spare)} samples that no row has"
+            yield (
+                "warning",
+                "wrong_footer_list",
+                file.label,
+                None,
+                f"{key} lists {len(spare)} samples that no row has",
+            )
 
 
 def _check_log(view: View) -> Iterator[Problem]:
     contents, replay, log = view.contents, view.contents.replay, view.contents.log
     rows = view.default_row[replay.region_entity[view.regions]]
     misfit = np.zeros(len(rows), bool)
-    misfit[rows >= 0] = view.misfits(view.regions[rows >= 0], contents.catalogue.entries.ndim[rows[rows >= 0]])
+    misfit[rows >= 0] = view.misfits(
+        view.regions[rows >= 0], contents.catalogue.entries.ndim[rows[rows >= 0]]
+    )
     checks = [
         ("warning", "pending_move", replay.pending[view.regions], "moves to a row that no file here holds"),
         ("warning", "region_without_data", rows < 0, "is on an entry that has no data here"),
@@ -128,7 +142,11 @@ def _check_log(view: View) -> Iterator[Problem]:
     ]
     for severity, kind, marks, message in checks:
         found = replay.founder[view.regions[marks]]
-        names = zip(log.columns["udt"].take(found).to_pylist(), keys.uuid_text(log.columns["uuid"].take(found)), strict=True)
+        names = zip(
+            log.columns["udt"].take(found).to_pylist(),
+            keys.uuid_text(log.columns["uuid"].take(found)),
+            strict=True,
+        )
         for file, (udt, uuid) in zip(log.file[found], names, strict=True):
             yield severity, kind, log.labels[file], udt, f"region {uuid} {message}"
 
@@ -137,12 +155,24 @@ def _check_log(view: View) -> Iterator[Problem]:
     for row in keys.first_of(keys.group([log.file, codes]), rows=selected).tolist():
         name = annotators[codes[row]].as_py() if row >= 0 else None
         if name is not None and (fault := annotator_fault(name)):
-            yield "warning", "malformed_annotator", log.labels[log.file[row]], log.columns["udt"][row].as_py(), fault
+            yield (
+                "warning",
+                "malformed_annotator",
+                log.labels[log.file[row]],
+                log.columns["udt"][row].as_py(),
+                fault,
+            )
 
 
 def verify(view: View, progress: Progress = lambda done, total: None) -> pd.DataFrame:
     problems: list[Problem] = [
-        ("error", "bad_row" if f.kind == DATA_TYPE else "bad_annotation", f.file, f.udt, f"row {f.row}: {f.cause}")
+        (
+            "error",
+            "bad_row" if f.kind == DATA_TYPE else "bad_annotation",
+            f.file,
+            f.udt,
+            f"row {f.row}: {f.cause}",
+        )
         for f in view.faults()
     ]
     problems += [*_check_footers(view), *_check_data(view, progress), *_check_log(view)]

@@ -161,7 +161,7 @@ def _counts(array: pa.Array) -> pa.Array:
     return pc.if_else(pc.less(array, 0), None, array).cast(pa.uint64())
 
 
-def _extents(array: pa.Array) -> pa.Array:
+def tidy_extents(array: pa.Array) -> pa.Array:
     if pa.types.is_null(array.type) or (is_list(array.type) and array.type.value_type == pa.uint64()):
         return array.cast(EXTENTS)
     if not is_list(array.type):
@@ -170,7 +170,7 @@ def _extents(array: pa.Array) -> pa.Array:
     return pa.ListArray.from_arrays(offsets.astype(np.int32), _counts(array.flatten()), mask=array.is_null())
 
 
-_TIDY = {pa.string(): _text, pa.binary(): _binary, TIME: _time, pa.uint64(): _counts, EXTENTS: _extents}
+_TIDY = {pa.string(): _text, pa.binary(): _binary, TIME: _time, pa.uint64(): _counts, EXTENTS: tidy_extents}
 
 
 def tidy(table: pa.Table, schema: pa.Schema, skip: Iterable[str] = ()) -> pa.Table:

@@ -56,6 +56,7 @@ class Scale:
     start: int = 0
     stride: int = 1
     origin: float = 0
+    product: bool = False  # always i * step, as NumPy's arange has it
 
     def at(self, positions: Any) -> np.ndarray:
         """Give the coordinates of sample positions."""
@@ -68,7 +69,7 @@ class Scale:
             if r is None:
                 values = i
             elif b is None:
-                rate = whole_rate(r)
+                rate = None if self.product else whole_rate(r)
                 values = i / rate if rate else i * r
             elif self.first_bin:
                 values = r * np.power(b, i)

@@ -110,7 +110,13 @@ def loads(text: str | None) -> dict[str, Any]:
 
 def check_name(name: object) -> str:
     """Refuse a name that a dataset cannot give to an axis or a coordinate."""
-    if not isinstance(name, str) or not name or not name.isprintable() or "/" in name or name in RESERVED - {"band"}:
+    if (
+        not isinstance(name, str)
+        or not name
+        or not name.isprintable()
+        or "/" in name
+        or name in RESERVED - {"band"}
+    ):
         raise InvalidError(f"{quoted(name)} cannot name an axis or a coordinate")
     return name
 

@@ -93,7 +93,9 @@ def byte_matrix(column: pa.Array | pa.ChunkedArray, width: int) -> np.ndarray:
     if not pc.all(fits).as_py():
         array = pc.if_else(fits, array, bytes(width))
     fixed = array.cast(pa.binary(width))
-    return np.frombuffer(fixed.buffers()[1], np.uint8, len(fixed) * width, fixed.offset * width).reshape(-1, width)
+    return np.frombuffer(fixed.buffers()[1], np.uint8, len(fixed) * width, fixed.offset * width).reshape(
+        -1, width
+    )
 
 
 def binary_array(rows: np.ndarray) -> pa.Array:

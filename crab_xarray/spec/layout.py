@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -83,6 +84,12 @@ class Axis:
     values_json: str | None = None
     attrs_json: str | None = None
     bare: bool = False  # written from a dimension that had no coordinate
+    recorded: bool = False  # the scale is from x_xarray, and so is not open to interpretation
+
+    @property
+    def unit(self) -> str:
+        """The unit of the coordinate, which x_xarray may keep in other than the base unit."""
+        return self.domain.unit if self.attrs_json is None else str(self.attrs().get("units", ""))
 
     def coordinates(self, size: int | None) -> np.ndarray:
         """Give the first ``size`` coordinate values; None gives all that are stored."""
@@ -99,7 +106,7 @@ class Axis:
 
     def with_log_scale(self, log_scale: str) -> Axis:
         """Apply the reader's choice, unless the writer recorded its own."""
-        if log_scale == "first_bin" and self.scale.base is not None and self.attrs_json is None:
+        if log_scale == "first_bin" and self.scale.base is not None and not self.recorded:
             return replace(self, scale=replace(self.scale, first_bin=True))
         return self
 
@@ -130,22 +137,30 @@ class Layout:
         return values.astype(np.result_type(values.dtype, np.float64)) * self.packing[0] + self.packing[1]
 
 
+def parse_scale(stored: Mapping[str, Any]) -> Scale:
+    """Read a scale from JSON."""
+    scale = Scale(**stored)
+    whole = all(isinstance(n, int) and abs(n) <= 2**62 for n in (scale.start, scale.stride)) and scale.stride
+    real = all(number is None or 0 < number < math.inf for number in (scale.step, scale.base))
+    if not (whole and real and scale.base != 1 and abs(scale.origin) < math.inf):
+        raise InvalidError(f"{quoted(stored)} is not a usable scale")
+    scale = replace(scale, step=scale.step and float(scale.step), base=scale.base and float(scale.base))
+    return replace(
+        scale, origin=float(scale.origin), first_bin=bool(scale.first_bin), product=bool(scale.product)
+    )
+
+
 def _axis(name: str, text: str, extra: Mapping[str, Any]) -> Axis:
     domain = parse_domain(text)
-    if "domain_type" in extra:
-        text = extra["domain_type"]
-        domain = replace(parse_domain(text), kind=domain.kind)
-    start, stride, origin = int(extra.get("start", 0)), int(extra.get("stride", 1)), extra.get("origin", 0)
-    if not stride or max(abs(start), abs(stride)) > 2**50 or not abs(origin) < 2**62:
-        raise InvalidError(f"x_xarray gives axis {name} an unusable start, stride or origin")
     axis = Axis(
         extras.check_name(extra.get("name", name)),
         domain,
-        Scale(domain.step, domain.base, bool(extra.get("first_bin")), start, stride, origin),
+        parse_scale(extra["scale"]) if "scale" in extra else Scale(domain.step, domain.base),
         text,
         json.dumps(extra["values"]) if "values" in extra else None,
         json.dumps(extra["attrs"]) if "attrs" in extra else None,
         bool(extra.get("bare")),
+        "scale" in extra,
     )
     axis.attrs(), axis.coordinates(None)  # fail now, where the row is known
     return axis

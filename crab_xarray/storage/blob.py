@@ -61,6 +61,9 @@ class Blob:
         shifted = [(self._offset + start, self._offset + stop) for start, stop in ranges]
         return self._file.read_ranges(shifted, gap=4096)
 
+    def _view(self) -> Buffer:
+        return self._file.read(self._offset, self._offset + self.size)
+
     def _pieces(self) -> Iterator[bytes]:
         return (self.read(start, start + _PIECE) for start in range(0, self.size, _PIECE))
 

@@ -76,7 +76,9 @@ class Chunk:
         source, start, length = self._find(row)
         return None if length < 0 else Blob(self.file if source is None else source, start, length)
 
-    def read(self, rows: Sequence[int], befores: Sequence[int], sizes: Sequence[int]) -> Sequence[Buffer | None]:
+    def read(
+        self, rows: Sequence[int], befores: Sequence[int], sizes: Sequence[int]
+    ) -> Sequence[Buffer | None]:
         """Read whole cells, given in ascending order."""
         if ends := self._placement():
             starts = [self._position(ends, before) for before in befores]

@@ -66,7 +66,10 @@ class Footer:
 
     def span(self, row_group: int, leaf: int) -> Range:
         column = self.metadata.row_group(row_group).column(leaf)
-        offsets = [column.data_page_offset, column.dictionary_page_offset if column.has_dictionary_page else 0]
+        offsets = [
+            column.data_page_offset,
+            column.dictionary_page_offset if column.has_dictionary_page else 0,
+        ]
         start = min(filter(None, offsets), default=0)
         return start, start + column.total_compressed_size
 

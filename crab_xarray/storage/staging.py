@@ -104,7 +104,11 @@ def staged_folder(target: Place) -> Iterator[Place]:
         with naming(target.label):
             if target.store is not None:
                 for path in hidden.walk():
-                    _move(Place(hidden.store, path), Place(hidden.store, target.path + path[len(hidden.path) :]), True)
+                    _move(
+                        Place(hidden.store, path),
+                        Place(hidden.store, target.path + path[len(hidden.path) :]),
+                        True,
+                    )
             elif os.path.isdir(target.path):  # it may be someone's working directory
                 for name in os.listdir(hidden.path):
                     os.rename((hidden / name).path, (target / name).path)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import uuid
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from urllib.parse import unquote
 
@@ -13,8 +12,12 @@ from crab_xarray.errors import ForbiddenError, quoted
 from crab_xarray.storage.remote import origin, public_url
 from crab_xarray.storage.sources import Place
 
-Allowed = Sequence[str] | bool | None
+NEARBY = ("", "file")
 _NETWORK = ("http", "https", "s3", "gs")
+
+
+def scheme_of(uri: str) -> str:
+    return match[1].lower() if (match := re.match(r"\s*([A-Za-z][\w+.-]*)://", uri)) else ""
 
 
 def parse_allowed(allow_uris: object) -> tuple[str, ...] | None:
@@ -35,23 +38,35 @@ class UriRule:
     # What a URI leads to is looked up once for each opening.
     opening: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def resolve(self, uri: str) -> Place:
-        """Give the place that a URI names, if it may be followed."""
+    def _parse(self, uri: str) -> tuple[str, str]:
         uri = uri.strip()
-        scheme = match[1].lower() if (match := re.match(r"([A-Za-z][\w+.-]*)://", uri)) else ""
         if "::" in re.sub(r"\[[0-9a-fA-F:]+\]", "", uri) or "\0" in uri:
             raise self._refusal(uri, "chained fsspec URLs are never followed")
-        if scheme in ("", "file"):
+        scheme = scheme_of(uri)
+        return scheme + uri[len(scheme) :], scheme
+
+    def locate(self, uri: str) -> Place:
+        """Give the place that a URI names, whether or not it may be followed."""
+        uri, scheme = self._parse(uri)
+        return self._nearby(uri, scheme) if scheme in NEARBY else self._far(uri, scheme)
+
+    def resolve(self, uri: str) -> Place:
+        """Give the place that a URI names, if it may be followed."""
+        uri, scheme = self._parse(uri)
+        if scheme in NEARBY:
             place = self._nearby(uri, scheme)
             inside = self.root is not None and self.root.store is place.store and self.root.holds(place)
             allowed = inside if self.prefixes is None else self._listed(place)
         else:
-            uri = scheme + uri[len(scheme) :]
             allowed = scheme in _NETWORK if self.prefixes is None else self._listed_url(uri)
         if not allowed:
-            why = "it is outside the folder that was opened" if scheme in ("", "file") else "it is not allowed"
-            raise self._refusal(uri, why if self.prefixes is None else "allow_uris does not include it")
-        return place if scheme in ("", "file") else self._far(uri, scheme)
+            why = (
+                "it is outside the folder that was opened"
+                if scheme in NEARBY
+                else "its scheme is not allowed"
+            )
+            raise self._refusal(uri, why if self.prefixes is None else "it is not among the allowed prefixes")
+        return self.locate(uri)
 
     def _refusal(self, uri: str, why: str) -> ForbiddenError:
         return ForbiddenError(f"data_uri {quoted(public_url(uri))} is not followed: {why} (see allow_uris)")

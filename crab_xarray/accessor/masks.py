@@ -1,0 +1,128 @@
+"""Masks from coordinates, so that they are right after any selection."""
+
+from __future__ import annotations
+
+import itertools
+import uuid
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from crab_xarray.accessor.regions import bounded_axes, field_of, has_regions, region_table
+from crab_xarray.annotations.fields import choices, in_slice
+from crab_xarray.deposit.compute import Call
+from crab_xarray.errors import InvalidError
+
+Test = tuple[xr.Variable, np.ndarray, np.ndarray]  # a coordinate, and each region's start and stop in it
+
+
+def main_array(dataset: xr.Dataset) -> xr.DataArray:
+    names = [name for name in ("data", "mask", "labels") if name in dataset.data_vars] or list(
+        dataset.data_vars
+    )
+    if not names:
+        raise InvalidError("the dataset has no data variable")
+    return dataset[names[0]]
+
+
+def _paint(sizes: Mapping[Hashable, int], tests: Sequence[Test], count: int) -> np.ndarray:
+    out = np.zeros(tuple(sizes.values()), bool)
+    used = [dim for coordinate, _, _ in tests for dim in coordinate.dims]
+    if len(used) > len(set(used)) or any(
+        coordinate.ndim > 1 for coordinate, _, _ in tests
+    ):  # selected by points
+        grids = [coordinate.set_dims(dict(sizes)).values for coordinate, _, _ in tests]
+        for region in range(count):
+            inside = [
+                (g >= start[region]) & (g < stop[region])
+                for g, (_, start, stop) in zip(grids, tests, strict=True)
+            ]
+            out |= np.logical_and.reduce(inside)
+        return out
+    # In the order of its coordinates, a region is a plain slice.
+    spans: dict[Hashable, Any] = dict.fromkeys(sizes, [slice(None)] * count)  # noqa: RUF024
+    seen, orders = np.ones(count, bool), {}
+    for coordinate, start, stop in tests:
+        values = np.atleast_1d(coordinate.values)
+        order = np.argsort(values, kind="stable")
+        lower, upper = np.searchsorted(values[order], start), np.searchsorted(values[order], stop)
+        seen &= upper > lower
+        for dim in coordinate.dims:
+            spans[dim], orders[dim] = list(map(slice, lower.tolist(), upper.tolist())), order
+    for region in np.flatnonzero(seen).tolist():
+        out[tuple(span[region] for span in spans.values())] = True
+    for axis, dim in enumerate(sizes):
+        if dim in orders and (np.diff(orders[dim]) < 0).any():
+            out = out.take(np.argsort(orders[dim]), axis)
+    return out
+
+
+def _mask_data(dataset: xr.Dataset, template: xr.DataArray, table: pd.DataFrame) -> Any:
+    tests: list[Test] = [
+        (dataset.variables[axis.along], table[axis.start].to_numpy(), table[axis.stop].to_numpy())
+        for axis in bounded_axes(dataset)
+    ]
+    tests = [(c.compute() if c.chunks else c, start, stop) for c, start, stop in tests]
+    codes, entry = np.zeros(len(table), np.int64), xr.Variable((), 0)
+    if "entry" in dataset.variables:
+        numbers, names = pd.factorize(dataset["entry"].values.ravel())
+        codes = pd.Index(names).get_indexer(table["entry"])
+        entry = xr.Variable(dataset["entry"].dims, numbers.reshape(dataset["entry"].shape))
+    tests.append((entry, codes, codes + 1))
+    if stray := {dim for coordinate, _, _ in tests for dim in coordinate.dims} - set(template.dims):
+        raise InvalidError(f"{template.name!r} lacks the dimensions {stray}, along which regions lie")
+
+    preferred = template.encoding.get("preferred_chunks", {})
+    wanted = template.chunks or tuple(preferred.get(dim, "auto") for dim in template.dims)
+    chunks = da.core.normalize_chunks(wanted, template.shape, dtype=template.dtype, limit=2**25)
+    blocks = [
+        [slice(*ends) for ends in itertools.pairwise([0, *np.cumsum(sizes).tolist()])] for sizes in chunks
+    ]
+    name, graph = f"crab-mask-{uuid.uuid4().hex}", {}
+    for place in itertools.product(*(range(len(sizes)) for sizes in chunks)):
+        key = {dim: blocks[axis][place[axis]] for axis, dim in enumerate(template.dims)}
+        own = np.flatnonzero(np.isin(codes, entry.isel(key, missing_dims="ignore").values))
+        parts = [(c.isel(key, missing_dims="ignore"), start[own], stop[own]) for c, start, stop in tests]
+        graph[name, *place] = (
+            Call(_paint, {dim: s.stop - s.start for dim, s in key.items()}, parts, len(own)),
+        )
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * template.ndim, bool))
+
+
+def _table(dataset: xr.Dataset) -> pd.DataFrame:
+    if not has_regions(dataset):
+        raise InvalidError(
+            "the dataset has no regions: it was opened without annotations, or they were dropped"
+        )
+    return region_table(dataset)
+
+
+def _like(template: xr.DataArray, data: Any) -> xr.DataArray:
+    result = template.copy(deep=False, data=data).rename("mask")
+    result.attrs, result.encoding = {}, {}
+    return result
+
+
+def mask(dataset: xr.Dataset, fields: Mapping[str, Any]) -> xr.DataArray:
+    table, template = _table(dataset), main_array(dataset)
+    for name, wanted in fields.items():
+        values = field_of(table, name)
+        if isinstance(wanted, slice):
+            table = table[in_slice(pd.to_numeric(values, errors="coerce").to_numpy(), wanted)]
+        else:
+            table = table[values.isin(choices(wanted)) | (values.isna() & (None in choices(wanted)))]
+    return _like(template, _mask_data(dataset, template, table))
+
+
+def masks(dataset: xr.Dataset, by: str) -> xr.DataArray:
+    table, template = _table(dataset), main_array(dataset)
+    codes, names = pd.factorize(field_of(table, by), sort=True)
+    layers = [_mask_data(dataset, template, table[codes == code]) for code in range(len(names))]
+    data = da.stack(layers) if layers else da.empty((0, *template.shape), dtype=bool, chunks=-1)
+    # The field's coordinate along the entries would clash with the new dimension.
+    stacked = template.drop_vars(by, errors="ignore").coords.assign({by: np.asarray(names)})
+    return xr.DataArray(data, stacked, (by, *template.dims), "mask")

@@ -1,0 +1,172 @@
+"""Reading regions from a dataset's coordinates, and selecting by them."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.indexes import PandasIndex
+
+from crab_xarray.errors import InvalidError, UnknownError, quoted
+from crab_xarray.spec.padding import AXIS, true_span
+
+PREFIX = "region_"
+
+
+def values_of(variable: xr.DataArray | xr.Variable) -> np.ndarray:
+    """Give a coordinate's values in one dimension; netCDF and Zarr store missing text as empty text."""
+    values = np.atleast_1d(variable.values)
+    if values.dtype.kind in "OUT":
+        values = values.astype(object)
+        values[values == ""] = np.nan
+    return values
+
+
+def has_regions(dataset: xr.Dataset) -> bool:
+    return "region_entry" in dataset.variables and "region" in dataset.variables
+
+
+def region_table(dataset: xr.Dataset) -> pd.DataFrame:
+    if not has_regions(dataset):
+        return pd.DataFrame({"entry": pd.Series(dtype=object)}, index=pd.Index([], np.int64, name="region"))
+    dims = dataset.variables["region"].dims
+    named = {str(name): v for name, v in dataset.variables.items() if str(name).startswith(PREFIX)}
+    if named["region_entry"].dims != dims:
+        raise InvalidError(
+            "the regions of several datasets were concatenated; open their files as one source instead"
+        )
+    columns = {
+        name.removeprefix(PREFIX): values_of(variable)
+        for name, variable in named.items()
+        if variable.dims == dims
+    }
+    order = sorted(columns, key=lambda name: (name != "entry", AXIS not in named[PREFIX + name].attrs, name))
+    table = pd.DataFrame(
+        {name: columns[name] for name in order}, pd.Index(values_of(dataset["region"]), name="region")
+    )
+    if "entry" in dataset.variables:
+        return table[table["entry"].isin(dataset["entry"].values.ravel())]
+    if table["entry"].nunique() > 1:
+        raise InvalidError(
+            "the dataset has regions of several entries, but no 'entry' coordinate to tell which it holds"
+        )
+    return table
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """An axis on which regions have bounds: its columns in the table, and the coordinate that they are in."""
+
+    start: str
+    stop: str
+    along: str
+
+
+def bounded_axes(dataset: xr.Dataset) -> list[Bounded]:
+    found = []
+    for name, variable in dataset.variables.items():
+        if (
+            isinstance(name, str)
+            and name.startswith(PREFIX)
+            and name.endswith("_start")
+            and AXIS in variable.attrs
+        ):
+            along, stem = variable.attrs[AXIS], name.removeprefix(PREFIX).removesuffix("_start")
+            if along in dataset.variables:
+                found.append(Bounded(f"{stem}_start", f"{stem}_stop", along))
+            elif not variable.attrs.get("whole"):
+                raise InvalidError(
+                    f"regions are bounded along {along!r}, but that coordinate is gone. Keep it, or drop "
+                    f"{name!r} to count a region wherever it lay on that axis"
+                )
+    return found
+
+
+def field_of(table: pd.DataFrame, name: str) -> pd.Series:
+    if name == "region":
+        return table.index.to_series()
+    for spelling in (name, f"field_{name}"):
+        if spelling in table:
+            return table[spelling]
+    raise UnknownError(f"the regions have no field {quoted(name)}; they have {list(table)}")
+
+
+def between(dataset: xr.Dataset, along: str, start: Any, stop: Any) -> range | np.ndarray:
+    """Give the positions at which ``start <= coordinate < stop``."""
+    coordinate, index = dataset.variables[along], dataset.xindexes.get(along)
+    if index is not None and not isinstance(index, PandasIndex):  # a long axis, which is ordered and lazy
+        count = coordinate.size
+        if coordinate[0] < coordinate[-1]:
+            return range(
+                *(bisect_left(range(count), end, key=lambda i: coordinate[i].values) for end in (start, stop))
+            )
+        ends = (
+            bisect_left(range(count)[::-1], end, key=lambda i: coordinate[i].values) for end in (stop, start)
+        )
+        return range(*(count - end for end in ends))
+    positions = np.flatnonzero((coordinate.values >= start) & (coordinate.values < stop))
+    contiguous = len(positions) and positions[-1] - positions[0] + 1 == len(positions)
+    return range(positions[0], positions[-1] + 1) if contiguous else positions
+
+
+def _select(dataset: xr.Dataset, along: str, positions: range | np.ndarray) -> xr.Dataset:
+    key = slice(positions.start, positions.stop) if isinstance(positions, range) else positions
+    return dataset.isel({dataset.variables[along].dims[0]: key})
+
+
+def trim(dataset: xr.Dataset) -> xr.Dataset:
+    for name, sizes in dict(dataset.variables).items():
+        along = sizes.attrs.get(AXIS)
+        if (
+            str(name).endswith("_size")
+            and sizes.size
+            and along in dataset.variables
+            and dataset[along].ndim == 1
+        ):
+            start, stop = true_span(sizes.attrs, np.asarray(np.nanmax(sizes.values), np.int64))
+            dataset = _select(dataset, along, between(dataset, along, start, stop))
+    return dataset
+
+
+def _widened(positions: range | np.ndarray, margin: int, count: int) -> range | np.ndarray:
+    if not len(positions) or not margin:
+        return positions
+    if isinstance(positions, range):
+        return range(max(positions.start - margin, 0), min(positions.stop + margin, count))
+    return np.unique(np.clip(np.add.outer(positions, np.arange(-margin, margin + 1)), 0, count - 1))
+
+
+def crop(dataset: xr.Dataset, region: int, margin: int | Mapping[str, int]) -> xr.Dataset:
+    margins: Mapping[Any, int] = (
+        margin if isinstance(margin, Mapping) else dict.fromkeys(dataset.dims, margin)
+    )
+    if set(margins) - set(dataset.dims) or any(size < 0 for size in margins.values()):
+        raise InvalidError(f"margin {quoted(margin)} must count samples on the axes {list(dataset.dims)}")
+    number = int(region)
+    if has_regions(dataset) and "region" in dataset.dims:
+        dataset_of_one = dataset.isel(region=np.flatnonzero(dataset["region"].values == number))
+    else:
+        dataset_of_one = dataset
+    table = region_table(dataset_of_one)
+    if number not in table.index:
+        raise UnknownError(f"region {number} is not on any entry of this dataset")
+    box = {name: table[name].to_numpy()[0] for name in table}
+    if "entry" in dataset.variables and dataset["entry"].ndim == 1:
+        dim: Hashable = dataset["entry"].dims[0]
+        dataset = dataset.isel({dim: int(np.flatnonzero(dataset["entry"].values == box["entry"])[0])})
+    dataset = trim(dataset)
+    for axis in bounded_axes(dataset):
+        coordinate = dataset.variables[axis.along]
+        positions = between(dataset, axis.along, box[axis.start], box[axis.stop])
+        if coordinate.ndim == 1:
+            dataset = _select(
+                dataset, axis.along, _widened(positions, margins.get(coordinate.dims[0], 0), coordinate.size)
+            )
+        elif coordinate.ndim or not len(positions):
+            raise InvalidError(f"region {number} cannot be cropped from the selected {axis.along}")
+    return dataset

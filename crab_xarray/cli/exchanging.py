@@ -1,0 +1,1 @@
+"""The commands that convert to and from other formats."""

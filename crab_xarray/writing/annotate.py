@@ -1,0 +1,379 @@
+"""`annotate`: edits that become one new annotation file."""
+
+from __future__ import annotations
+
+import os
+import time
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from crab_xarray.annotations.raster import label_boxes
+from crab_xarray.deposit.core import Deposit
+from crab_xarray.deposit.search import as_udts
+from crab_xarray.errors import ExistsError, InvalidError, UnknownError, quoted
+from crab_xarray.spec import keys
+from crab_xarray.spec.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, NULL_UUID, annotator_fault, plain
+from crab_xarray.storage.staging import Staging
+from crab_xarray.writing import logrows
+from crab_xarray.writing.boxes import Targets
+from crab_xarray.writing.parquet import write_log
+from crab_xarray.writing.write import file_in
+
+_DERIVED = ("udt", "uuid", "has_data", "same_source", "pending_move")  # as in Deposit.regions
+
+
+@dataclass(eq=False)
+class _Region:
+    entity: int
+    bounds: tuple[int, ...]
+    origin: tuple[int, ...]
+    sha256: bytes | None
+    moved_to: _Region | None = None
+    deleted: bool = False
+
+    @property
+    def place(self) -> tuple[Any, ...]:
+        """What makes two boxes one region."""
+        fractions = [Fraction(bound, self.origin[i // 2]) for i, bound in enumerate(self.bounds)]
+        while fractions[-2:] == [0, 1]:
+            del fractions[-2:]
+        return self.entity, *fractions
+
+
+class AnnotationLog:
+    """The edits of one `annotate` block.
+
+    A ``region`` is a UUID, from `add` or from ``Deposit.regions``. A ``box`` maps axis names to half-open
+    ``(start, stop)`` sample positions, and covers whole any axis that it leaves out. A field whose name is
+    taken by a parameter can be given with the prefix ``field_``.
+    """
+
+    def __init__(self, deposit: Deposit, schema: Any) -> None:
+        self._view, self._schema = deposit._view, schema
+        contents = self._view.contents
+        self._latest = np.zeros(contents.count, np.int64)
+        np.maximum.at(self._latest, contents.log_entity, contents.log.time)
+        self._now = 0
+        self._rows: list[dict[str, Any]] = []
+        self._tables: list[tuple[np.ndarray, dict[str, pa.Array]]] = []
+        self._targets: dict[int, Targets] = {}
+        self._families: dict[str, str] = {}
+        self._by_uuid: dict[bytes, _Region] = {}
+        self._by_place: dict[tuple[Any, ...], _Region] = {}
+        self._open = True
+
+    def _stamp(self, entities: np.ndarray) -> np.ndarray:
+        """Give times after all that these entries' rows have, even if another site's clock ran ahead."""
+        if not self._open:
+            raise InvalidError("the annotate block has ended, and its file is written")
+        self._now = max(time.time_ns() // 1000, self._now + 1)
+        self._latest[entities] = stamps = np.maximum(self._latest[entities] + 1, self._now)
+        return stamps
+
+    def _target(self, entity: int) -> Targets:
+        if entity not in self._targets:
+            self._targets[entity] = Targets.of(self._view, np.array([entity]))
+        return self._targets[entity]
+
+    def _entity(self, udt: Any) -> int:
+        (name,) = as_udts(udt)[0]
+        entity = self._view.contents.find(name)
+        return int(Targets.named(self._view, [name]).entities[0]) if entity is None else entity
+
+    def _at(self, entity: int, box: Mapping[str, Any] | None) -> _Region:
+        target = self._target(entity)
+        origin = tuple(target.extents[0, : len(target.dims[0])].tolist())
+        region = _Region(entity, target.box(box), origin, target.sha256[0].as_py())
+        known = self._by_place.get(region.place)
+        return region if known is None or known.deleted or known.moved_to else known
+
+    @cached_property
+    def _steps(self) -> tuple[pd.Index, np.ndarray]:
+        """The live rows of the deposit by UUID, and the region of each."""
+        replay = self._view.contents.replay
+        live = np.flatnonzero(replay.region_of >= 0)
+        names = replay.log.columns["uuid"].take(replay.rows[live])
+        return pd.Index(names.to_numpy(zero_copy_only=False), dtype=object), replay.region_of[live]
+
+    def _look_up(self, name: bytes) -> _Region:
+        for entities, columns in self._tables:
+            if (row := pc.index(columns["uuid"], name).as_py()) >= 0:
+                box = [columns[column][row].as_py() for column in ("extents", "origin_extents", "sha256")]
+                return _Region(int(entities[row]), tuple(box[0]), tuple(box[1]), box[2])
+        index, regions = self._steps
+        found = np.unique(regions[index.get_loc(name)]) if name in index else []
+        if len(found) != 1:
+            problem = f"{len(found)} regions share" if len(found) else "no live region has"
+            raise UnknownError(
+                f"{self._view.contents.source.label}: {problem} the uuid {uuid.UUID(bytes=name)}"
+            )
+        replay = self._view.contents.replay
+        box = [
+            replay.log.columns[c][replay.drawn[found[0]]].as_py()
+            for c in ("extents", "origin_extents", "sha256")
+        ]
+        return _Region(int(replay.region_entity[found[0]]), tuple(box[0]), tuple(box[1]), box[2])
+
+    def _region(self, given: Any) -> _Region:
+        try:
+            name = (uuid.UUID(bytes=given) if isinstance(given, bytes) else uuid.UUID(str(given))).bytes
+        except ValueError:
+            raise InvalidError(f"{quoted(given)} is not the uuid of a region") from None
+        if name not in self._by_uuid:
+            found = self._look_up(name)
+            self._by_uuid[name] = self._by_place.setdefault(found.place, found)
+        region = self._by_uuid[name]
+        while region.moved_to is not None:
+            region = region.moved_to
+        if region.deleted:
+            raise UnknownError(f"region {uuid.UUID(bytes=name)} was deleted")
+        return region
+
+    def _values(self, fields: Mapping[str, Any], complete: bool) -> dict[str, Any]:
+        named = {logrows.field_column_name(name): value for name, value in fields.items()}
+        if self._schema is not None:
+            stored = self._schema._to_stored({n.removeprefix(FIELD): v for n, v in named.items()}, complete)
+            return {FIELD + name: value for name, value in stored.items()}
+        values = {
+            name: plain for name, value in named.items() if (plain := logrows.plain_value(value)) is not None
+        }
+        for name, value in values.items():
+            if not isinstance(value, str | float):
+                logrows.to_column(name, [value])
+            if self._families.setdefault(name, kind := logrows.family(value)) != kind:
+                raise InvalidError(
+                    f"field {name.removeprefix(FIELD)!r} holds {self._families[name]}, not {quoted(value)}"
+                )
+        return values
+
+    def _append(self, region: _Region, more: Mapping[str, Any]) -> str:
+        stamp = self._stamp(np.array([region.entity]))
+        name = logrows.new_uuids(stamp).tobytes()
+        self._by_uuid[name] = self._by_place[region.place] = region
+        row = {"uuid": name, "last_modified": int(stamp[0]), "sha256": region.sha256, "entity": region.entity}
+        self._rows.append({**row, "extents": region.bounds, "origin_extents": region.origin, **more})
+        return str(uuid.UUID(bytes=name))
+
+    def add(self, udt: str | bytes, box: Mapping[str, tuple[int, int]] | None = None, **fields: Any) -> str:
+        """Add a region. On a box that has one already, this sets its fields.
+
+        Parameters
+        ----------
+        udt : str or bytes
+            The entry.
+        box : dict, optional
+            The default is the whole entry.
+        **fields
+            The fields to set.
+
+        Returns
+        -------
+        str
+            The UUID of the new row, by which the region can be named.
+        """
+        return self._append(self._at(self._entity(udt), box), self._values(fields, complete=True))
+
+    def update(self, region: Any, **fields: Any) -> None:
+        """Set fields of a region.
+
+        Parameters
+        ----------
+        region : str, bytes or uuid.UUID
+        **fields
+            The fields to set. None changes nothing; see `discard_field`.
+        """
+        self._append(self._region(region), self._values(fields, complete=False))
+
+    def discard_field(self, region: Any, field: str) -> None:
+        """Remove a field from a region. Its earlier values stay in the history.
+
+        Parameters
+        ----------
+        region : str, bytes or uuid.UUID
+        field : str
+        """
+        name = logrows.field_column_name(field).removeprefix(FIELD)
+        if self._schema is not None and name in self._schema.fields:
+            raise InvalidError(f"field {name!r} cannot be discarded: the schema demands it")
+        self._append(self._region(region), {DISCARD + name: True})
+
+    def move(self, region: Any, box: Mapping[str, tuple[int, int]] | None) -> str:
+        """Move a region, with its fields and its history, to another box on its entry.
+
+        Parameters
+        ----------
+        region : str, bytes or uuid.UUID
+        box : dict
+
+        Returns
+        -------
+        str
+            A UUID that names the region in its new place.
+        """
+        old = self._region(region)
+        name = self._append(new := self._at(old.entity, box), {})
+        if new is not old:
+            self._append(old, {"discard_in_favour": uuid.UUID(name).bytes})
+            old.moved_to = new
+        return name
+
+    def delete(self, region: Any) -> None:
+        """Delete a region. Its rows stay in the history.
+
+        Parameters
+        ----------
+        region : str, bytes or uuid.UUID
+        """
+        self._append(old := self._region(region), {"discard_in_favour": NULL_UUID})
+        old.deleted = True
+
+    def add_table(self, dataframe: pd.DataFrame) -> pd.Series:
+        """Add many regions at once.
+
+        Parameters
+        ----------
+        dataframe : pandas.DataFrame
+            ``udt``; the boxes as ``<axis>_start`` and ``<axis>_stop``, or as tuples in ``start`` and
+            ``stop`` as ``Deposit.regions`` has them; and a column for each field.
+
+        Returns
+        -------
+        pandas.Series
+            The UUID of each new row.
+        """
+        if "udt" not in dataframe or dataframe["udt"].isna().any():
+            raise InvalidError("the table needs a column 'udt' that names each row's entry")
+        which, names = pd.factorize(dataframe["udt"])
+        targets = Targets.named(self._view, names.tolist())
+        lower, upper, used = targets.boxes(dataframe, which)
+        given = {
+            logrows.field_column_name(n): dataframe[n]
+            for n in dataframe
+            if n not in used and n not in _DERIVED
+        }
+        if self._schema is None:
+            columns = {name: logrows.to_column(name, values) for name, values in given.items()}
+        else:
+            checked = self._schema._to_columns({n.removeprefix(FIELD): values for n, values in given.items()})
+            columns = {FIELD + name: column for name, column in checked.items()}
+        entities = targets.entities[which]
+        columns |= logrows.box_columns(lower, upper, targets.extents[which], targets.ndim[which])
+        columns |= {name: getattr(targets, name).take(which) for name in ("udt", "udt_bin", "sha256")}
+        columns |= logrows.stamp_columns(self._stamp(entities))
+        if len(entities):
+            self._tables.append((entities, columns))
+            # These rows may revive a box that was deleted or vacated.
+            self._by_place = {p: r for p, r in self._by_place.items() if not (r.deleted or r.moved_to)}
+        return keys.uuid_text(columns["uuid"]).to_pandas().set_axis(dataframe.index).rename("uuid")
+
+    def add_labels(self, udt: str | bytes, label_array: Any, **fields: Any) -> pd.Series:
+        """Add the bounding box of each label in a label image.
+
+        Parameters
+        ----------
+        udt : str or bytes
+            The entry.
+        label_array : array of int
+            In the entry's shape, with 0 for background. It may lack a trailing channel axis, and a
+            DataArray may lack any axis.
+        **fields
+            Fields to set on every region.
+
+        Returns
+        -------
+        pandas.Series
+            The UUID of each region, indexed by its label. Labels that share a box share a region.
+        """
+        target, values = self._target(self._entity(udt)), np.asarray(label_array)
+        sizes = dict(zip(target.dims[0], target.extents[0].tolist(), strict=False))
+        dims = getattr(label_array, "dims", target.dims[0][: values.ndim])
+        if values.dtype.kind not in "biu" or values.shape != tuple(sizes.get(dim) for dim in dims):
+            raise InvalidError(
+                f"entry {target.udt[0]}: labels must be integers that fit its axes {sizes}, not {values.dtype} "
+                f"of shape {values.shape}"
+            )
+        found, lower, upper = label_boxes(values)
+        table = {"udt": [target.udt[0].as_py()] * len(found)}
+        for axis, dim in enumerate(dims):
+            table |= {f"{dim}_start": lower[:, axis], f"{dim}_stop": upper[:, axis]}  # type: ignore[dict-item]
+        table |= {logrows.field_column_name(name): [value] * len(found) for name, value in fields.items()}
+        return self.add_table(pd.DataFrame(table, index=pd.Index(found, name="label")))
+
+    def _parts(self) -> list[dict[str, pa.Array]]:
+        parts = [columns for _, columns in self._tables]
+        if self._rows:
+            contents, entities = self._view.contents, np.array([row.pop("entity") for row in self._rows])
+            columns = {"udt": contents.names(entities), "udt_bin": contents.binary_names(entities)}
+            types = dict(zip(ANNOTATION_SCHEMA.names, ANNOTATION_SCHEMA.types, strict=True))
+            types |= {
+                FIELD + n: kind for n, kind in (self._schema._arrow_types() if self._schema else {}).items()
+            }
+            for name in {name for row in self._rows for name in row}:
+                values = [row.get(name) for row in self._rows]
+                columns[name] = (
+                    plain(pa.array(values, types[name])) if name in types else logrows.to_column(name, values)
+                )
+            parts.append(columns)
+        return parts
+
+
+@contextmanager
+def annotate(
+    dep: Deposit,
+    target: str | os.PathLike[str],
+    annotator: str | None = None,
+    software: str | None = None,
+    schema: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Iterator[AnnotationLog]:
+    """Edit annotations in a ``with`` block, which writes one new file and changes no old one.
+
+    Nothing is written if the block raises, or makes no edit. Open the deposit again to see the edits.
+
+    Parameters
+    ----------
+    dep : Deposit
+        The entries and regions to work on.
+    target : str or path
+        A path or fsspec URL that does not exist yet. In a folder, the file gets a name of its own.
+    annotator : str, optional
+        An email address or an ORCID with dashes; None when no person is involved.
+    software : str, optional
+        A URI for the software that made the annotations. The default names this package.
+    schema : optional
+        A declaration from ``crab_xarray.interop.beat``, to which fields must conform.
+    storage_options : dict, optional
+        For fsspec.
+
+    Yields
+    ------
+    AnnotationLog
+        With ``add``, ``update``, ``discard_field``, ``move``, ``delete``, ``add_table`` and ``add_labels``.
+    """
+    if annotator is not None and (fault := annotator_fault(str(annotator))):
+        raise InvalidError(fault)
+    name = f"annotations-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{uuid.uuid4().hex[:8]}.parquet"
+    place = file_in(target, name, storage_options)
+    with Staging() as staging:
+        if place.exists():
+            raise ExistsError(
+                f"{place.label}: exists, and annotation files are never replaced; choose a new name"
+            )
+        log = AnnotationLog(dep, schema)
+        try:
+            yield log
+        finally:
+            log._open = False
+        if parts := log._parts():
+            constants = {"annotator": annotator, "annotation_software": software or logrows.SOFTWARE}
+            write_log(staging, place, logrows.join_rows(parts, constants))

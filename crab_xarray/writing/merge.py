@@ -1,0 +1,198 @@
+"""`merge`: many files as few, with the same entries, regions and history."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from crab_xarray.annotations import fields
+from crab_xarray.deposit.catalogue import read_rows
+from crab_xarray.deposit.contents import Contents
+from crab_xarray.deposit.core import open_deposit
+from crab_xarray.deposit.entries import Entries
+from crab_xarray.errors import ExistsError, InvalidError, naming
+from crab_xarray.spec import keys
+from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_SCHEMA, DATA_TYPE, TIME, plain
+from crab_xarray.spec.layout import RAW
+from crab_xarray.storage.blob import Blob
+from crab_xarray.storage.crabfile import CrabFile
+from crab_xarray.storage.files import Buffer
+from crab_xarray.storage.sources import Place
+from crab_xarray.storage.staging import Staging, staged_folder
+from crab_xarray.storage.uris import NEARBY, scheme_of
+from crab_xarray.writing.parquet import GROUP_BYTES, DataWriter, data_file, write_log
+
+Progress = Callable[[int, int], None]
+_OURS = re.compile(r"(data|annotations)(-\d+)?\.parquet")
+
+
+def _custom_keys(files: Sequence[CrabFile]) -> dict[bytes, bytes]:
+    """Gather the ``x_`` keys. Where files disagree, the further values go under numbered keys."""
+    kept: dict[bytes, bytes] = {}
+    for key, value in sorted(
+        {item for file in files for item in file.footer.keys.items() if item[0][:2] == b"x_"}
+    ):
+        name, count = key, 1
+        while kept.setdefault(name, value) != value:
+            count += 1
+            name = b"%s_%d" % (key, count)
+    return kept
+
+
+def _data_columns(contents: Contents) -> dict[str, pa.Array]:
+    """Give every column but ``data``, in the catalogue's order of rows."""
+    tables = []
+    for file in contents.source.of_kind(DATA_TYPE):
+        names = [
+            name for name in file.footer.leaves if name != "data" and not name.startswith("__index_level_")
+        ]
+        tables.append(read_rows(file, file.row_groups, names))
+    columns = {
+        name: fields.unify([plain(t[name]) if name in t.column_names else pa.nulls(len(t)) for t in tables])
+        for name in dict.fromkeys(name for table in tables for name in table.column_names)
+    }
+    defaults = {"mime_type": RAW, "value_domain": "magnitude", "domain_types": "[]"}
+    columns |= {name: columns[name].fill_null(value) for name, value in defaults.items()}
+    return columns | {
+        "last_modified": pa.array(contents.catalogue.collected.astype("datetime64[us]")).cast(TIME)
+    }
+
+
+def _cells(entries: Entries, rows: np.ndarray) -> Iterator[Buffer | None]:
+    for run in keys.runs(entries.home[rows]):
+        some, chunk = rows[run], entries.homes[entries.home[rows[run.start]]].chunk
+        step = len(some) if chunk is None else max(1, GROUP_BYTES * chunk.rows // max(chunk.expanded, 1))
+        for batch in (some[start : start + step] for start in range(0, len(some), step)):
+            places = (column[batch].tolist() for column in (entries.row, entries.before, entries.size))
+            with naming(entries.where(batch[0])):
+                cells = [None] * len(batch) if chunk is None else chunk.read(*places)
+            yield from cells
+
+
+def _bring_along(writer: DataWriter, entries: Entries, i: int, uri: str) -> str:
+    """Copy a file that a row names by its path, which would not resolve from the new folder."""
+    rule = entries.homes[entries.home[i]].uris
+    with naming(entries.where(i)):
+        try:
+            blob = Blob(rule.resolve(uri).file())
+        except OSError:
+            if os.path.isabs(uri) or scheme_of(uri):
+                return uri
+            raise
+        return writer.put_beside(blob, blob._sha256(), entries.layout_of(i).mime_type)
+
+
+def _merge_data(contents: Contents, staging: Staging, names: Iterator[Place], progress: Progress) -> None:
+    entries, columns = contents.catalogue.entries, _data_columns(contents)
+    described = ("mime_type", "numerical_format", "domain_types", "value_domain", "extents", "sha256")
+    others = [fields.ranks(column) for name, column in columns.items() if name not in described]
+    alike = keys.group([entries.layout, *entries.extents.T, *others])
+    more, done = _custom_keys(contents.source.of_kind(DATA_TYPE)), 0
+    seen: set[tuple[int, bytes | None]] = set()
+    for rows, variant in fields.variants(columns):
+        table = pa.table(variant)
+        schema = pa.schema(
+            [*DATA_SCHEMA, *(column for column in table.schema if column.name not in DATA_SCHEMA.names)]
+        )
+        records = (record for batch in table.to_batches(4096) for record in batch.to_pylist())
+        with data_file(staging, next(names), schema, more) as writer:
+            for i, row, cell in zip(rows.tolist(), records, _cells(entries, rows), strict=True):
+                progress(done := done + 1, len(entries))
+                # By content, so that a damaged copy cannot displace a sound one.
+                key = (alike[i], row["sha256"] if cell is None else hashlib.sha256(cell).digest())
+                if key not in seen:
+                    seen.add(key)
+                    if cell is None and row["data_uri"] and scheme_of(row["data_uri"]) in NEARBY:
+                        row["data_uri"] = _bring_along(writer, entries, i, row["data_uri"])
+                    writer.add(row, None if cell is None else Blob(cell))
+
+
+def _write(
+    contents: Contents, staging: Staging, name: Callable[[str], Iterator[Place]], progress: Progress
+) -> None:
+    if len(contents.catalogue):
+        _merge_data(contents, staging, name("data"), progress)
+    rows, names = contents.replay.rows, name("annotations")
+    more = _custom_keys(contents.source.of_kind(ANNOTATION_TYPE))
+    for _, variant in fields.variants({n: column.take(rows) for n, column in contents.log.columns.items()}):
+        write_log(staging, next(names), pa.table(variant), more)
+
+
+def merge_files(
+    sources: Any, target: Any, overwrite: bool, options: Mapping[str, Any] | None, progress: Progress
+) -> None:
+    contents = open_deposit(sources, storage_options=options)._view.contents
+    if contents.faults:
+        raise InvalidError(
+            f"merging would lose {len(contents.faults):,} bad rows. The first: {contents.faults[0]}"
+        )
+    place, written = Place.of(target, options), set()
+
+    def into(folder: Place) -> Callable[[str], Iterator[Place]]:
+        def names(stem: str) -> Iterator[Place]:
+            for number in range(1, 2**31):
+                written.add(name := f"{stem}.parquet" if number == 1 else f"{stem}-{number}.parquet")
+                yield folder / name
+
+        return names
+
+    def only_file(stem: str) -> Iterator[Place]:
+        while not written:
+            written.add(stem)
+            yield place
+        raise InvalidError(
+            f"{place.label}: these sources need more than one file; give a folder as the target"
+        )
+
+    if place.name.endswith(".parquet") and not place.is_folder():
+        with Staging(overwrite) as staging:
+            _write(contents, staging, only_file, progress)
+    elif not (
+        old := [Place(place.store, path) for path in place.fs.ls(place.path, detail=False)]
+        if place.exists()
+        else []
+    ):
+        with staged_folder(place) as folder, Staging() as staging:
+            _write(contents, staging, into(folder), progress)
+    elif not overwrite:
+        raise ExistsError(
+            f"{place.label}: is not empty; pass overwrite=True to replace the merged files in it"
+        )
+    else:
+        with Staging(overwrite) as staging:
+            _write(contents, staging, into(place), progress)
+        for stale in old:
+            if _OURS.fullmatch(stale.name) and stale.name not in written:
+                stale.fs.rm_file(stale.path)
+
+
+def merge(
+    sources: Any,
+    target: str | os.PathLike[str],
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> None:
+    """Join deposits into as few files as can hold them, laid out for random access.
+
+    Repeated rows are dropped. Unknown columns and ``x_`` footer keys are kept, and files that rows name by
+    a relative path are copied along. The sources are not changed.
+
+    Parameters
+    ----------
+    sources : source or list of them
+        As for `open_deposit`.
+    target : str or path
+        A folder, which gets ``data.parquet`` and ``annotations.parquet``, and numbered files when one
+        column has types that cannot share a file. A ``.parquet`` path will do when one file is enough.
+    overwrite : bool, default False
+        Allow a folder that is not empty, and replace the files of those names in it.
+    storage_options : dict, optional
+        For fsspec, for the sources and the target alike.
+    """
+    merge_files(sources, target, overwrite, storage_options, lambda done, total: None)

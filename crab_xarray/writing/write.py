@@ -1,0 +1,224 @@
+"""`write`: from entries to a data file."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from crab_xarray.codecs.base import Declared, Decoder
+from crab_xarray.codecs.conform import Conformed, match_axes, open_decoder
+from crab_xarray.codecs.encode import encode, quality_of
+from crab_xarray.codecs.registry import find_codec
+from crab_xarray.deposit.statistics import slabs
+from crab_xarray.errors import InvalidError, naming, quoted
+from crab_xarray.spec import extras
+from crab_xarray.spec import udt as udts
+from crab_xarray.spec.columns import DATA_SCHEMA, parse_time
+from crab_xarray.spec.domain import parse_domain
+from crab_xarray.spec.layout import RAW, SUFFIXES, parse_axes, parse_dtype, parse_mime
+from crab_xarray.storage.blob import Blob
+from crab_xarray.storage.sources import Options, Place
+from crab_xarray.storage.staging import Staging
+from crab_xarray.storage.uris import UriRule
+from crab_xarray.writing.entry import Entry
+from crab_xarray.writing.labelled import Described, main_variable, split
+from crab_xarray.writing.parquet import data_file
+
+Row = tuple[dict[str, Any], Blob | None]
+
+
+def _identity(entry: Entry) -> dict[str, Any]:
+    binary = udts.binary_udt(entry.udt)
+    if entry.bit_depth is not None and not 0 < entry.bit_depth <= 1024:
+        raise InvalidError(f"bit_depth {quoted(entry.bit_depth)} is not a number of bits")
+    return {
+        "udt": str(entry.udt) if isinstance(entry.udt, str) else udts.short_udt(binary),
+        "udt_bin": binary,
+        "last_modified": parse_time(udts.seconds(binary) if entry.collected is None else entry.collected),
+        "data_uri": None if entry.data_uri is None else os.fspath(entry.data_uri),
+    }
+
+
+def _check_types(domain_types: Sequence[str] | None, ndim: int) -> None:
+    if domain_types is not None and (isinstance(domain_types, str) or len(domain_types) != ndim):
+        raise InvalidError(
+            f"domain_types must list one type for each of {ndim} axes, not {quoted(domain_types)}"
+        )
+
+
+def _encoded(values: np.ndarray, mime_type: str, domain_types: str) -> Blob:
+    axes = parse_axes(domain_types, values.ndim)
+    kinds = tuple(axis.domain.kind for axis in axes)
+    step = next((axis.domain.step for axis in axes if axis.domain.kind == "temporal"), None)
+    blob = Blob(encode(values, mime_type, kinds, step and 1 / step))
+    declared = Declared(parse_mime(mime_type), values.shape, kinds, values.dtype)
+    decoder = Conformed(find_codec(declared.mime_type), blob, declared)
+    try:
+        for key in slabs([0] * values.ndim, list(values.shape)) if quality_of(mime_type) is None else ():
+            wanted = values[tuple(slice(k[0], k[-1] + 1) for k in key)]
+            if not np.array_equal(decoder.read(key), wanted, equal_nan=True):
+                raise InvalidError(f"{declared.mime_type} would not give this array back; store it raw")
+    finally:
+        decoder.close()
+    return blob
+
+
+def _array_row(entry: Entry, described: Described) -> Row:
+    values = described.values
+    if values.dtype.kind not in "biufc":
+        raise InvalidError(f"only numbers can be stored, not {values.dtype}")
+    values = values.astype(parse_dtype(values.dtype.name).newbyteorder("<"), order="C", copy=False)
+    domain_types, mime_type = json.dumps(list(described.domain_types)), parse_mime(entry.mime_type)
+    parse_axes(domain_types, values.ndim)
+    row = _identity(entry) | {
+        "mime_type": mime_type,
+        "numerical_format": values.dtype.name,
+        "domain_types": domain_types,
+        "value_domain": described.value_domain,
+        "bit_depth": entry.bit_depth or described.bit_depth or values.itemsize * 8,
+        "extents": list(values.shape),
+        "x_xarray": extras.dumps(described.extra),
+    }
+    if mime_type == RAW:
+        return row, Blob(values.reshape(-1).view(np.uint8).data)
+    return row, _encoded(values, entry.mime_type or "", domain_types)
+
+
+def _media_layout(
+    decoder: Decoder, mime_type: str, given: Sequence[str] | None
+) -> tuple[list[int], Sequence[str]]:
+    """Give the extents and domain types of a media file."""
+    if decoder.axes is None:
+        _check_types(given, len(decoder.shape))
+        return list(decoder.shape), given or [""] * len(decoder.shape)
+    sizes = dict(zip(decoder.axes, map(int, decoder.shape), strict=True))
+    roles = [role for role, size in sizes.items() if size != 1 or role not in ("page", "channel")]
+    if given is None:
+        space = "angular" if mime_type.startswith("video/") else "spatial"
+        texts = {
+            "y": space,
+            "x": space,
+            "time": f"temporal {1 / decoder.rate!r} s" if decoder.rate else "temporal",
+        }
+        texts |= {"channel": "chromatic"} if "y" in sizes and sizes.get("channel") in (3, 4) else {}
+        return [sizes[role] for role in roles], [texts.get(role, "feature") for role in roles]
+    if mime_type.startswith("video/") and len(given) == 3:
+        sizes["channel"], roles = 1, roles[:3]
+    kinds = tuple(parse_domain(text).kind for text in given)
+    extents = [sizes[role] for role in roles] + [1] * (len(given) - len(roles))
+    for order in permutations(extents) if len(extents) == len(given) <= 6 else ():
+        if match_axes(
+            tuple(sizes.values()), decoder.axes, Declared(mime_type, order, kinds, decoder.dtype), False
+        ):
+            return list(order), given
+    raise InvalidError(f"domain_types {quoted(given)} do not suit media whose axes are {sizes}")
+
+
+def _media_row(entry: Entry, target: Place) -> Row:
+    if (path := entry.data_uri if entry.data is None else entry.data) is None:
+        raise InvalidError("it has neither data nor a data_uri")
+    if entry.data is None or "://" in os.fspath(path):
+        place = UriRule(target, None, None).locate(os.fspath(path))
+    else:
+        place = Place.of(path)
+    mime_type = (
+        parse_mime(entry.mime_type)
+        if entry.mime_type
+        else SUFFIXES.get(os.path.splitext(place.name)[1].lower())
+    )
+    if mime_type is None:
+        raise InvalidError(f"the suffix of {place.label} does not tell its type; give mime_type")
+    blob = Blob(place.file())
+    with naming(place.label):
+        decoder = open_decoder(find_codec(mime_type), blob, None)
+        decoder.close()
+        extents, domain_types = _media_layout(decoder, mime_type, entry.domain_types)
+    row = _identity(entry) | {
+        "mime_type": mime_type,
+        "numerical_format": parse_dtype(np.dtype(decoder.dtype).name).name,
+        "domain_types": json.dumps(list(domain_types)),
+        "value_domain": "magnitude",
+        "bit_depth": entry.bit_depth or decoder.bit_depth or np.dtype(decoder.dtype).itemsize * 8,
+        "extents": extents,
+    }
+    return (row | {"sha256": blob._sha256()}, None) if entry.data is None else (row, blob)
+
+
+def _row(entry: Entry, target: Place) -> Row:
+    data = main_variable(entry.data) if isinstance(entry.data, xr.Dataset) else entry.data
+    if data is None or isinstance(data, str | os.PathLike):
+        return _media_row(entry, target)
+    if isinstance(data, xr.DataArray):
+        if "entry" in data.dims:
+            raise InvalidError(
+                "its array has an entry dimension; select one entry, or pass the array to write"
+            )
+        _check_types(entry.domain_types, data.ndim)
+        return _array_row(entry, next(split(data, entry.domain_types)))
+    if np.ma.is_masked(data):
+        raise InvalidError("CRAB has no mask for values; fill the masked array first")
+    values = np.asarray(data)
+    _check_types(entry.domain_types, values.ndim)
+    return _array_row(entry, Described(values, entry.domain_types or [""] * values.ndim))
+
+
+def _rows(entries: Any, target: Place) -> Iterator[Row]:
+    for item in [entries] if isinstance(entries, Entry | xr.Dataset | xr.DataArray) else entries:
+        if isinstance(item, Entry):
+            with naming(f"{target.label}: entry {item.udt!s}"):
+                row = _row(item, target)
+            yield row
+            del row, item
+        elif isinstance(item, xr.Dataset | xr.DataArray):
+            array, attrs = (main_variable(item), item.attrs) if isinstance(item, xr.Dataset) else (item, {})
+            if "entry" not in array.coords:
+                raise InvalidError(
+                    f"{target.label}: the array has no 'entry' coordinate to give its UDT; use Entry(udt, array)"
+                )
+            for described in split(array, None, attrs):
+                with naming(f"{target.label}: entry {described.udt}"):
+                    row = _array_row(Entry(described.udt, None, collected=described.collected), described)
+                yield row
+        else:
+            raise TypeError(f"write takes Entry objects, DataArrays or Datasets, not {type(item).__name__}")
+
+
+def file_in(target: Any, name: str, options: Options) -> Place:
+    """Give the target, or the file ``name`` in it if it is a folder."""
+    place = Place.of(target, options)
+    return place / name if os.fspath(target).endswith(("/", os.sep)) or place.is_folder() else place
+
+
+def write(
+    target: str | os.PathLike[str],
+    entries: Iterable[Entry | xr.DataArray] | Entry | xr.Dataset | xr.DataArray,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> None:
+    """Write a CRAB data file.
+
+    Entries are streamed, so memory follows the largest one. The file appears whole or not at all.
+
+    Parameters
+    ----------
+    target : str or path
+        A path or fsspec URL. In a folder, the file is named ``data.parquet``.
+    entries : iterable of Entry, xarray.Dataset or xarray.DataArray
+        A dataset or array gives its UDTs in the coordinate ``entry``, and its padding is left out. ``mask``,
+        ``labels`` and the regions belong to annotation files, and are not written.
+    overwrite : bool, default False
+        Replace the target if it exists.
+    storage_options : dict, optional
+        For fsspec.
+    """
+    place = file_in(target, "data.parquet", storage_options)
+    with Staging(overwrite) as staging, data_file(staging, place, DATA_SCHEMA) as writer:
+        for row, cell in _rows(entries, place):
+            writer.add(row, cell)
+            del row, cell  # or the last entry would live on while the next is made
