@@ -44,7 +44,7 @@ def _paint(sizes: Mapping[Hashable, int], tests: Sequence[Test], count: int) -> 
             out |= np.logical_and.reduce(inside)
         return out
     # In the order of its coordinates, a region is a plain slice.
-    spans: dict[Hashable, Any] = dict.fromkeys(sizes, [slice(None)] * count)  # noqa: RUF024
+    spans: dict[Hashable, Any] = dict.fromkeys(sizes, [slice(None)] * count)
     seen, orders = np.ones(count, bool), {}
     for coordinate, start, stop in tests:
         values = np.atleast_1d(coordinate.values)

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from crab_xarray.accessor import views
@@ -134,6 +135,7 @@ def _draw_boxes(ax: Axes, dataset: xr.Dataset, by: str | None, columns: _Ruler, 
             "clip_on": False,
             "zorder": 3,
         }
+        outline["path_effects"] = [withStroke(linewidth=2.8, foreground="white", alpha=0.8)]
         ax.add_patch(Rectangle((xs.min(), ys.min()), np.ptp(xs), np.ptp(ys), **outline))  # type: ignore[arg-type]
         _tag(ax, name, xs.min(), ys.min() if ax.yaxis_inverted() else ys.max())
 
@@ -245,11 +247,10 @@ def _waveform(
 
 
 def _title(dataset: xr.Dataset) -> str:
-    parts = (
-        ["/".join(str(dataset["entry"].values).split("__")[3:]) or str(dataset["entry"].values)]
-        if "entry" in dataset.coords
-        else []
-    )
+    parts = []
+    if "entry" in dataset.coords:
+        words = str(dataset["entry"].values).split("__", 5)
+        parts.append(" ".join([*words[2:4], *words[5:]]) if len(words) > 4 else words[0])
     for name, coordinate in dataset.coords.items():
         if not coordinate.ndim and "domain_type" in coordinate.attrs:
             value = coordinate.values[()]

@@ -138,4 +138,5 @@ def colour_of(label: Any) -> str:
         return "#59636e"
     digest = hashlib.sha256(str(label).encode("utf-8", "replace")).digest()
     shade = colorsys.hls_to_rgb(int.from_bytes(digest[:2], "big") / 65536, 0.32 + digest[2] / 255 * 0.12, 0.8)
-    return "#" + bytes(round(part * 255) for part in shade).hex()
+    dimming = min(0.42 / float(np.dot(shade, (0.3, 0.59, 0.11))), 1)  # yellows and greens are too bright
+    return "#" + bytes(round(part * dimming * 255) for part in shade).hex()

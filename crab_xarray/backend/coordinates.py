@@ -18,8 +18,8 @@ from crab_xarray.deposit import labels
 from crab_xarray.spec import extras, keys
 from crab_xarray.spec.domain import BANDS, Domain, Scale
 from crab_xarray.spec.layout import Axis
-from crab_xarray.spec.padding import AXIS
 from crab_xarray.spec.limits import MAX_INDEXED_SAMPLES, check_allocation
+from crab_xarray.spec.padding import AXIS
 
 
 class Coordinates:

@@ -114,7 +114,7 @@ def _flac(array: np.ndarray, kinds: Sequence[str], rate: float | None) -> bytes:
     # The row's domain type gives the time axis, so a rate that FLAC cannot state does no harm.
     stated = (
         round(rate)
-        if rate and 1 <= rate and (rate <= 65535 or (rate <= 655350 and round(rate) % 10 == 0))
+        if rate and rate >= 1 and (rate <= 65535 or (rate <= 655350 and round(rate) % 10 == 0))
         else 48000
     )
     with soundfile.SoundFile(out, "w", stated, samples.shape[1], subtype, format="FLAC") as file:

@@ -188,6 +188,8 @@ def expand(source: Any, options: Options) -> Iterator[Candidate]:
     """Give the files in a file, folder, glob, URL, file object, or list of them."""
     if isinstance(source, bytes | bytearray | memoryview):
         yield Candidate("", partial(ObjectFile, io.BytesIO(source)), True)
+    elif isinstance(source, Place):
+        yield _single(source)
     elif hasattr(source, "read") or isinstance(source, fsspec.core.OpenFile):
         yield _from_object(source)
     elif isinstance(source, str | os.PathLike):

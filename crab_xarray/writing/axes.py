@@ -82,6 +82,7 @@ def _candidates(head: np.ndarray, last: Any, count: int, stated: Domain | None) 
     if stated and stated.step:
         for first_bin in (False, True) if stated.base else (False,):
             yield from _slices_of(Scale(stated.step, stated.base, first_bin), values[:2])
+        yield Scale(stated.step, stated.base, origin=values[0] - float(Scale(stated.step, stated.base).at(0)))
     if count < 2 or not np.isfinite([*values, last]).all() or values[0] == values[1]:
         return
     mean = abs(float(last) - values[0]) / (count - 1)

@@ -217,7 +217,10 @@ def write(
     storage_options : dict, optional
         For fsspec.
     """
-    place = file_in(target, "data.parquet", storage_options)
+    write_entries(file_in(target, "data.parquet", storage_options), entries, overwrite)
+
+
+def write_entries(place: Place, entries: Any, overwrite: bool = False) -> None:
     with Staging(overwrite) as staging, data_file(staging, place, DATA_SCHEMA) as writer:
         for row, cell in _rows(entries, place):
             writer.add(row, cell)

@@ -1,0 +1,188 @@
+"""What the conversions share."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from crab_xarray.annotations import fields
+from crab_xarray.deposit.core import Deposit
+from crab_xarray.errors import ForbiddenError, InvalidError, quoted, warn
+from crab_xarray.spec import keys
+from crab_xarray.spec.columns import FIELD
+from crab_xarray.spec.domain import base_unit
+from crab_xarray.storage.sources import Place
+from crab_xarray.storage.uris import UriRule, parse_allowed
+from crab_xarray.writing.annotate import annotate
+from crab_xarray.writing.boxes import Targets
+
+Progress = Callable[[int, int], None]
+REGION_COLUMNS = ("udt", "uuid", "start", "stop", "has_data", "same_source", "pending_move")
+
+
+class Losses:
+    """What a conversion could not carry, told in one warning when it has succeeded."""
+
+    def __init__(self, what: str) -> None:
+        self._what = what
+        self._notes: dict[str, None] = {}
+
+    def add(self, note: str) -> None:
+        self._notes[note] = None
+
+    def __enter__(self) -> Losses:
+        return self
+
+    def __exit__(self, kind: object, *details: object) -> None:
+        if kind is None and (notes := list(self._notes)):
+            more = f"; and {len(notes) - 12:,} more" if len(notes) > 12 else ""
+            warn(f"{self._what} could not carry everything: {'; '.join(notes[:12])}{more}")
+
+
+def inside(root: Place, path: str, allow_uris: Any = None) -> Place:
+    """Follow a path from within a dataset, which must not lead out of it unless that is allowed."""
+    rule = UriRule(root / "_", root, parse_allowed(allow_uris) or ())
+    place = rule.locate(path)
+    if place.store is root.store and root.holds(place):
+        return place
+    try:
+        return rule.resolve(path)
+    except ForbiddenError:
+        raise ForbiddenError(
+            f"{root.label}: the path {quoted(path)} leads out of the dataset; list its prefix in allow_uris to follow it"
+        ) from None
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """An entry's axis. Sample i covers ``origin + [i, i + 1) * step``; without a unit, those are positions."""
+
+    name: str
+    size: int
+    step: float = 1.0
+    unit: str = ""
+    origin: float = 0.0
+    irregular: bool = False
+
+    def positions(self, values: np.ndarray, unit: str) -> np.ndarray:
+        """Convert from a base unit to sample positions, ignoring rounding in the last digits."""
+        if unit and unit != self.unit:
+            raise InvalidError(
+                f"axis {self.name} is in {self.unit or 'samples'}, so positions in {unit} cannot be placed on it"
+            )
+        exact = (values - self.origin) / self.step if unit else values
+        return np.where(np.isclose(exact, np.rint(exact), 1e-12, 1e-9), np.rint(exact), exact)
+
+
+def rulers_of(dep: Deposit, udts: Sequence[Any]) -> list[tuple[Ruler, ...]]:
+    """Describe the axes of entries, with data or without."""
+    view = dep._view
+    targets, found = Targets.named(view, udts), []
+    for row, dims, extents in zip(
+        view.default_row[targets.entities], targets.dims, targets.extents.tolist(), strict=True
+    ):
+        rulers = list(map(Ruler, dims, extents))
+        for number, axis in enumerate(
+            view.contents.catalogue.entries.layout_of(row).axes if row >= 0 else ()
+        ):
+            scale, (unit, power) = axis.scale, base_unit(axis.unit)
+            if axis.values_json is not None or scale.base is not None or scale.stride < 0:
+                rulers[number] = Ruler(axis.name, extents[number], irregular=bool(unit))
+            elif unit:
+                step, origin = (
+                    (scale.step or 1) * scale.stride * 10.0**power,
+                    float(scale.at(0)) * 10.0**power,
+                )
+                rulers[number] = Ruler(axis.name, extents[number], step, unit, origin)
+        found.append(tuple(rulers))
+    return found
+
+
+def outward(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Round positions outward to whole samples; a point gets the sample that it is in."""
+    return np.floor(low), np.maximum(np.ceil(high), np.floor(low) + 1)
+
+
+def field_arrays(regions: pd.DataFrame, losses: Losses) -> dict[str, pa.Array]:
+    """Give the fields of ``Deposit.regions`` that have any value, under their own names."""
+    arrays = {}
+    for label in regions.columns[len(REGION_COLUMNS) :]:
+        name = label.removeprefix(FIELD) if label.removeprefix(FIELD) in REGION_COLUMNS else label
+        try:
+            array = pa.array(regions[label], from_pandas=True)
+        except (pa.ArrowException, OverflowError):
+            losses.add(f"field {name} has values of several types, which became text")
+            array = pa.array([None if value is None else str(value) for value in regions[label]])
+        if array.null_count < len(array):
+            arrays[name] = fields.unify(
+                [array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array]
+            )
+    return arrays
+
+
+def as_frame(values: Mapping[str, pa.Array]) -> dict[str, Any]:
+    return {FIELD + name: pd.arrays.ArrowExtensionArray(array) for name, array in values.items()}
+
+
+def import_boxes(
+    dep: Deposit,
+    udt: Any,
+    target: Any,
+    bounds: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    values: Mapping[str, pa.Array],
+    losses: Losses,
+    storage_options: Mapping[str, Any] | None,
+) -> None:
+    """Write boxes, in whole samples by axis name, as regions of one entry."""
+    sizes = {ruler.name: ruler.size for ruler in rulers_of(dep, [udt])[0]}
+    clipped = {
+        name: [np.clip(np.nan_to_num(end, nan=-1), 0, sizes[name]).astype(np.int64) for end in ends]
+        for name, ends in bounds.items()
+    }
+    rows = np.flatnonzero(np.logical_and.reduce([lower < upper for lower, upper in clipped.values()]))
+    count = len(next(iter(bounds.values()))[0])
+    if count and not len(rows):
+        raise InvalidError(
+            f"entry {udt!s}: all {count:,} annotations lie outside it; check their units and axes"
+        )
+    if len(rows) < count:
+        losses.add(f"{count - len(rows):,} annotations lie outside the entry and are left out")
+    box = keys.group([end[rows] for ends in clipped.values() for end in ends])
+    first = rows[keys.first_of(box)]
+    columns = {name: array.take(first) for name, array in values.items()}
+    if len(first) < len(rows):
+        # CRAB makes one region of one box, so the others ride along in a field.
+        others = np.flatnonzero(rows != first[box])
+        shared: dict[int, list[Any]] = {}
+        for number, record in zip(
+            box[others].tolist(), pa.table(dict(values)).take(rows[others]).to_pylist(), strict=True
+        ):
+            shared.setdefault(number, []).append(record)
+        texts = [
+            json.dumps(shared[number], default=str) if number in shared else None
+            for number in range(len(first))
+        ]
+        columns["same_box"] = pa.array(texts, pa.string())
+        losses.add(
+            f"{len(others):,} annotations share a box with another, and are kept as JSON in its field same_box"
+        )
+    table: dict[str, Any] = {"udt": np.full(len(first), udt, object)}
+    for name, (lower, upper) in clipped.items():
+        table |= {f"{name}_start": lower[first], f"{name}_stop": upper[first]}
+    with annotate(dep, target, storage_options=storage_options) as log:
+        log.add_table(pd.DataFrame(table | as_frame(columns)))
+    if not count:
+        losses.add("there are no annotations, so no file was written")
+
+
+def fixed_lists(rows: np.ndarray) -> pa.Array:
+    """Give the rows of a matrix as an Arrow list array."""
+    return pa.ListArray.from_arrays(
+        np.arange(len(rows) + 1, dtype=np.int32) * rows.shape[1], np.ascontiguousarray(rows).ravel()
+    )
