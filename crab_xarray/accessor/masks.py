@@ -114,7 +114,10 @@ def mask(dataset: xr.Dataset, fields: Mapping[str, Any]) -> xr.DataArray:
         if isinstance(wanted, slice):
             table = table[in_slice(pd.to_numeric(values, errors="coerce").to_numpy(), wanted)]
         else:
-            table = table[values.isin(choices(wanted)) | (values.isna() & (None in choices(wanted)))]
+            options = choices(wanted)
+            # A dataset holds very large integers, and fields of mixed types, as text.
+            options += [str(option) for option in options if isinstance(option, int | float)]
+            table = table[values.isin(options) | (values.isna() & (None in options))]
     return _like(template, _mask_data(dataset, template, table))
 
 

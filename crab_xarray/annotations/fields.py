@@ -152,7 +152,7 @@ def to_coordinate(array: pa.Array) -> np.ndarray:
     if pa.types.is_integer(kind) and 0 < array.null_count < len(array):
         low, high = pc.min_max(array).as_py().values()
         if max(-low, high) > EXACT:
-            return np.where(valid(array), to_objects(array), np.nan)
+            array = array.cast(pa.string())  # NaN needs floats, which would round these
     if pa.types.is_boolean(kind) and array.null_count:
         array = array.cast(pa.float64())
     elif pa.types.is_date(kind):
@@ -169,12 +169,7 @@ def to_coordinate(array: pa.Array) -> np.ndarray:
         return np.array(array.to_numpy(zero_copy_only=False))
     if is_text(kind):
         return text_objects(array)
-    values = to_objects(array)
-    if is_mixed(kind):
-        return keys.objects(
-            np.nan if v is None else v if isinstance(v, int | float) else _as_text(v) for v in values
-        )
-    return keys.objects(np.nan if value is None else _as_text(value) for value in values)
+    return keys.objects(np.nan if value is None else _as_text(value) for value in to_objects(array))
 
 
 def _as_text(value: Any) -> str:

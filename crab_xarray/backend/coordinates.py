@@ -16,7 +16,7 @@ from crab_xarray.backend.shims import ResidentVariable
 from crab_xarray.backend.stack import AxisValues
 from crab_xarray.deposit import labels
 from crab_xarray.spec import extras, keys
-from crab_xarray.spec.domain import BANDS, Domain, Scale
+from crab_xarray.spec.domain import BANDS, Domain
 from crab_xarray.spec.layout import Axis
 from crab_xarray.spec.limits import MAX_INDEXED_SAMPLES, check_allocation
 from crab_xarray.spec.padding import AXIS
@@ -64,9 +64,14 @@ class Coordinates:
             self.add("band", (name,), np.array(BANDS[:length], object))
         if (extents != length).any():
             # With these attrs the size can be found on the axis again after any selection.
-            ruled = axis.values_json is None and _edges(axis, length) is not None
-            along, scale = (name, axis.scale) if ruled else (self._add_positions(name, length), Scale())
-            attrs = {AXIS: along, "length": length, "fit": fit or "origin", "scale": json.dumps(vars(scale))}
+            attrs: dict[str, Any] = {AXIS: name, "length": length, "fit": fit or "origin"}
+            edges = _edges(axis, length)
+            if edges is None or edges(np.zeros(1, int)).dtype.kind in "mM":
+                attrs |= {AXIS: self._add_positions(name, length), "scale": "{}"}
+            elif axis.values_json is None:
+                attrs["scale"] = json.dumps(vars(axis.scale))
+            else:
+                attrs["edges"] = edges(np.arange(-1, length + 1))
             self.add(f"{name}_size", ("entry",), extents, attrs)
         return axis
 

@@ -111,7 +111,9 @@ class _Builder:
                 order[1:] = sorted(order[1:], key=lambda axis: self.group.dims[axis - 1] != "time")
             sizes = preferred_chunks(self.shape, stack.dtype.itemsize, order)
             self.chunks = dict(zip(self.dims[::-1], sizes[::-1], strict=False))
-        data = shims.lazy(stack, self.view.contents.source.label, self.options.single)
+        alone = self.entries is not None and len(self.entries) == 1
+        label = self.entries.where(0) if self.entries and alone else self.view.contents.source.label
+        data = shims.lazy(stack, label, self.options.single)
         return shims.LazyVariable(self.dims, data, attrs, {"preferred_chunks": dict(self.chunks), **encoding})
 
     def data(self, entries: Entries) -> xr.Variable:

@@ -77,9 +77,22 @@ class StackArray(BackendArray):
         return self.stack.token
 
 
+class _LazyArray(indexing.LazilyIndexedArray):
+    """xarray's own class takes an empty reversed slice, such as ``[-9::-1]`` of five, for the whole axis."""
+
+    __slots__ = ()
+
+    def _updated_key(self, new_key: indexing.ExplicitIndexer) -> Any:
+        def plain(key: Any, size: int) -> Any:
+            return slice(0, 0) if isinstance(key, slice) and not range(size)[key] else key
+
+        keys = indexing.expanded_indexer(new_key.tuple, self.ndim)
+        return super()._updated_key(type(new_key)(tuple(map(plain, keys, self.shape))))
+
+
 def lazy(stack: Stack, label: str, single: bool = False) -> Any:
     """Wrap a stack for a variable; ``single`` drops the entry axis."""
-    array = indexing.LazilyIndexedArray(StackArray(stack, label))
+    array = _LazyArray(StackArray(stack, label))
     return array[indexing.BasicIndexer((0, *[slice(None)] * (len(stack.shape) - 1)))] if single else array
 
 

@@ -25,7 +25,7 @@ DEMUXERS = {
     "audio/ogg": "ogg",
     "audio/flac": "flac",
 }
-_FRAME = re.compile(rb"\[Parsed_showinfo_\d+ @ \w+\] (?:\[info\] )?n: *\d+ pts: *(\S+) .*? s:(\d+)x(\d+) ")
+_FRAME = re.compile(rb"\[Parsed_showinfo_\d+ @ \w+\] (?:\[info\] )?n: *\d+ pts: *(\S+) .*? s:(\d+)x(\d+) .*?type:(.)")
 _RUNNING: weakref.WeakSet[Process] = weakref.WeakSet()
 
 
@@ -151,7 +151,7 @@ class Process:
             view = view[count:]
 
     def frame_info(self) -> tuple[bytes, ...] | None:
-        """Give the timestamp, width and height of the next frame to pass a showinfo filter."""
+        """Give the timestamp, width, height and picture type of the next frame to pass a showinfo filter."""
         return self._wait(self._watch.frames.get)
 
     def output(self) -> bytes:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_right
 from collections.abc import Iterator
-from itertools import islice, takewhile
+from itertools import chain, islice, takewhile
 from typing import Any
 
 import av
@@ -77,7 +77,8 @@ class PyAvVideo(VideoDecoder):
         plane = [size for size in declared.extents if size in self.shape[1:3]] if declared else []
         if context.height != context.width and plane[-2:] != list(size[1:]):
             # Only a decoded frame tells the rotation, and only a shape that does not fit needs it.
-            self._describe(size, depth, self._decode(0).rotation, declared)
+            self._open(self._options)
+            self._describe(size, depth, next(self._container.decode(self._stream)).rotation, declared)
 
     def _packets(self) -> Iterator[Any]:
         return (packet for packet in self._container.demux(self._stream) if packet.size)
@@ -164,10 +165,12 @@ class PyAvVideo(VideoDecoder):
         context.extradata, context.thread_type = source.extradata, "AUTO"
         for name in ("width", "height", "colorspace", "color_range"):
             setattr(context, name, getattr(source, name))
-        for group in range(first, len(self._marks)):
-            for packet in self._group(group):
-                yield from context.decode(packet)
-        yield from context.decode(None)
+        packets = chain.from_iterable(map(self._group, range(first, len(self._marks))))
+        for number, frame in enumerate(chain.from_iterable(map(context.decode, chain(packets, [None])))):
+            # A "keyframe" that only starts a gradual refresh does not give the same pixels.
+            if first and not number and frame.pict_type != av.video.frame.PictureType.I:
+                return
+            yield frame
 
     def _decode(self, number: int) -> Any:
         time, group = self._locate(number)

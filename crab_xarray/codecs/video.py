@@ -70,8 +70,9 @@ class FfmpegVideo(VideoDecoder):
         if seek is not None:
             moment = f"{float(self._times[seek] * self._tick) + 1e-6:.6f}"
             before += ["-noaccurate_seek", "-seek_timestamp", "1", "-ss", moment]
-        filters = [] if first is None else [f"select=gte(pts\\,{self._times[first]})"]
-        filters += ["showinfo=checksum=0", "scale", f"format={self._format}"]
+        chosen = [] if first is None else [f"select=gte(pts\\,{self._times[first]})"]
+        filters = ["showinfo=checksum=0", *chosen, "scale", f"format={self._format}"]
+        self._anchored, self._skipping = seek is None, True
         after = ["-map", "0:V:0", "-vf", ",".join(filters), "-fps_mode", "passthrough"]
         return self._input.run(before, [*after, "-c:v", "rawvideo", "-threads", "1", "-f", "image2pipe"])
 
@@ -80,8 +81,15 @@ class FfmpegVideo(VideoDecoder):
         while self._next <= number:
             if (info := self._process.frame_info()) is None:
                 self._process.finish()
-            if info is None or (self._timed and info[0] != b"%d" % self._times[self._next]):
                 raise LostFrame(f"frame {self._next} cannot be decoded")
+            # A "keyframe" that only starts a gradual refresh does not give the same pixels.
+            self._anchored |= info[3] == b"I"
+            late = int(info[0]) - self._times[self._next] if self._timed else 0
+            if late < 0 and self._skipping:
+                continue
+            if late or not self._anchored:
+                raise LostFrame(f"frame {self._next} cannot be decoded")
+            self._skipping = False
             if (size := (int(info[2]), int(info[1]))) != self.shape[1:3]:
                 raise InvalidError(f"frame {self._next} has shape {size}, not {self.shape[1:3]}")
             self._process.fill(out)

@@ -31,12 +31,8 @@ def strings(array: pa.Array) -> np.ndarray:
 def variable(
     dims: tuple[str, ...], values: np.ndarray, attrs: Any = None, kind: Any = xr.Variable
 ) -> xr.Variable:
-    """Make a coordinate; objects are kept as they are, and saved as text where they are not all text."""
-    mixed = values.dtype == object and pd.api.types.infer_dtype(values, skipna=True) not in (
-        "string",
-        "empty",
-    )
-    return kind(dims, values, attrs, {"dtype": str} if mixed else None, fastpath=True)
+    """Make a coordinate without xarray's slow search of object arrays for dates."""
+    return kind(dims, values, attrs, fastpath=True)
 
 
 def data_attrs(layout: Layout, bit_depths: np.ndarray) -> dict[str, Any]:

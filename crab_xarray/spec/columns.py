@@ -105,7 +105,17 @@ def _blank_to_null(array: pa.Array) -> pa.Array:
 def _text(array: pa.Array) -> pa.Array:
     if is_list(array.type):
         array = pa.array([None if row is None else json.dumps(row, default=str) for row in array.to_pylist()])
-    return _blank_to_null(array.cast(pa.string()))
+    array = array.cast(pa.string())
+    return _blank_to_null(pc.ascii_trim_whitespace(array) if _has_loose_ends(array) else array)
+
+
+def _has_loose_ends(text: pa.Array) -> bool:
+    """Tell whether any value starts or ends with white space, much faster than trimming would."""
+    if text.null_count == len(text) or not (content := text.buffers()[2]):
+        return False
+    edges = np.frombuffer(text.buffers()[1], np.int32, len(text) + 1, text.offset * 4)
+    ends = np.frombuffer(content, np.uint8).take(np.r_[edges[:-1], edges[1:] - 1], mode="clip")
+    return bool((ends <= ord(" ")).any())
 
 
 def _from_hex(text: str | None) -> bytes | None:

@@ -21,10 +21,14 @@ def centre_offset(length: int | np.ndarray, size: np.ndarray) -> np.ndarray:
 
 def true_span(attrs: Mapping[Any, Any], sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From ``<axis>_size``, give bounds such that ``start <= coordinate < stop`` holds no padding."""
-    length, scale = int(attrs["length"]), parse_scale(json.loads(attrs["scale"]))
+    length = int(attrs["length"])
     sizes = np.full_like(sizes, length) if attrs["fit"] == "resize" else sizes
     lower = centre_offset(length, sizes) if attrs["fit"] == "pad" else np.zeros_like(sizes)
     lower, upper = np.maximum(lower, 0), np.minimum(lower + sizes, length)
-    return (
-        (scale.at(lower), scale.at(upper)) if scale.increasing else (scale.at(upper - 1), scale.at(lower - 1))
-    )
+
+    def at(positions: Any) -> np.ndarray:
+        if "edges" in attrs:  # the coordinates from position -1 to one past the end
+            return np.asarray(attrs["edges"])[positions + 1]
+        return parse_scale(json.loads(attrs["scale"])).at(positions)
+
+    return (at(lower), at(upper)) if at(0) < at(1) else (at(upper - 1), at(lower - 1))

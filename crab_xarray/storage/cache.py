@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import threading
 from collections import OrderedDict
@@ -82,6 +83,8 @@ def forget(files: Collection[Hashable]) -> None:
 
 def _after_fork() -> None:
     for cache in _ALL:
+        # Never freed: a decoder would wait for its threads, which only the parent has.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(cache._items))
         cache._reset()
 
 

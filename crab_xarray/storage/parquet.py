@@ -34,6 +34,9 @@ class _Prefetched(io.RawIOBase):
         self._at = offset + (0, self._at, self._file.size)[whence]
         return self._at
 
+    def readable(self) -> bool:
+        return True
+
     def tell(self) -> int:
         return self._at
 

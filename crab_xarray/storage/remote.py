@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import datetime
 import os
 import re
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -63,7 +64,9 @@ class Store:
 
 
 def _version(info: Mapping[str, Any]) -> str:
-    return next((str(info[key]) for key in _VERSION_KEYS if info.get(key)), "")
+    version = next((info[key] for key in _VERSION_KEYS if info.get(key)), "")
+    # Some stores give a time as a datetime in one call and as seconds in another.
+    return str(version.timestamp() if isinstance(version, datetime.datetime) else version)
 
 
 class StoreFile(File):

@@ -98,6 +98,7 @@ def _candidates(head: np.ndarray, last: Any, count: int, stated: Domain | None) 
         for step, base in zip(_roundings(values[1] - values[0]) * 2, _roundings(ratio) * 2, strict=False):
             if base != 1:
                 yield Scale(step, base)
+            if base != 1 and count > 3:  # with an origin, any three values would fit
                 yield Scale(step, base, origin=values[0] - float(Scale(step, base).at(0)))
 
 

@@ -73,11 +73,11 @@ def read(place: Place, folder: str, manifest: Manifest) -> None:
     """Add a table of either kind; ``folder`` is its place within the dataset."""
     table = pa.ipc.open_file(pa.py_buffer(place.read())).read_all()
     table.validate(full=True)
-    required = ["recording", "span", "file_path" if "channels" in table.column_names else "id"]
+    required = ["recording", "span", "file_path" if "sample_type" in table.column_names else "id"]
     if missing := [name for name in required if name not in table.column_names or table[name].null_count]:
         raise InvalidError(f"column {missing[0]} is missing or holds nulls")
     recordings, spans = _uuids(table, "recording"), _spans(table)
-    if "channels" not in table.column_names:
+    if "id" in required:
         values = _others(table, required, manifest, "annotations")
         for recording, (start, stop), value, name in zip(
             recordings, spans, values, _uuids(table, "id"), strict=True

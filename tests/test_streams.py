@@ -1,0 +1,210 @@
+"""Seeking in video and long audio, and the life of ffmpeg's processes."""
+
+import gc
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+import pytest
+import soundfile
+import xarray as xr
+from hypothesis import given, settings
+from numpy.testing import assert_array_equal
+
+import crab_xarray as cx
+from crab_xarray.codecs import ffmpeg as runner
+from crab_xarray.codecs import registry
+from crab_xarray.codecs.pyav import PyAvVideo, open_pyav_video
+from crab_xarray.codecs.video import open_ffmpeg_video
+from helpers import PEAK, VIDEO, entry, ffmpeg, frame_numbers, indexers, media, note, numbered_video, opened, python, save, udt
+
+H264 = ["-c:v", "libx264", "-g", 16, "-bf", 3, "-x264-params"]
+FIXED = "scenecut=0:b-adapt=0"
+KINDS = {
+    "closed.mp4": [*H264, FIXED],
+    "open.mp4": [*H264, f"{FIXED}:open-gop=1:keyint=14"],
+    "open.mkv": [*H264, f"{FIXED}:open-gop=1:keyint=14"],
+    "h265.mp4": ["-c:v", "libx265", "-x265-params", "keyint=14:min-keyint=14:b-adapt=0:bframes=3:log-level=none"],
+    "variable.mp4": [*H264, FIXED, "-vf", "setpts=N+floor(N/7)*5", "-fps_mode", "passthrough"],
+    "late.mkv": [*H264, FIXED, "-output_ts_offset", 3.3],
+    "fragments.mp4": [*H264, FIXED, "-movflags", "frag_keyframe+empty_moov"],
+    "refresh.mp4": [*H264, "intra-refresh=1:bframes=0"],
+}
+CODECS = {"ffmpeg": open_ffmpeg_video, "pyav": open_pyav_video}
+
+
+def wrap(folder, blob, name, shape=(100, 32, 64, 3)):
+    save(folder / "d.parquet", [media(0, blob, "video/mp4" if name.endswith("mp4") else "video/matroska", shape, "u1", VIDEO)])
+    return opened(folder, udt=udt(0), cache=False)
+
+
+@pytest.fixture(scope="module", params=CODECS)
+def codec(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(registry, "registered", dict.fromkeys(("video/mp4", "video/matroska"), CODECS[request.param]))
+        yield request.param
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def clip(request, codec, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("clip")
+    with wrap(folder, numbered_video(folder / request.param, 100, *KINDS[request.param]), request.param) as ds:
+        yield ds.data, ds.data.values
+
+
+@settings(max_examples=settings().max_examples // 8)
+@given(indexers(100))
+def test_any_frames(clip, key):
+    assert_array_equal(frame_numbers(clip[0][key]), np.arange(100)[key])
+    assert_array_equal(clip[0][key], clip[1][key])
+
+
+def test_every_seek_around_a_keyframe(clip):
+    for number in [99, *range(34, 25, -1), 0]:
+        assert_array_equal(clip[0][number], clip[1][number])
+
+
+def test_edit_lists_and_rotation(codec, tmp_path):
+    numbered_video(tmp_path / "a.mp4", 40, *KINDS["closed.mp4"])
+    ffmpeg("-ss", 0.2, "-i", tmp_path / "a.mp4", "-c", "copy", tmp_path / "cut.mp4")
+    for count in (40, 35):
+        data = wrap(tmp_path, (tmp_path / "cut.mp4").read_bytes(), "mp4", (count, 32, 64, 3)).data
+        assert list(frame_numbers(data)) == list(range(40 - count, 40))
+        assert frame_numbers(data[20]) == 60 - count
+    for degrees in (90, 270):
+        ffmpeg("-display_rotation", degrees, "-i", tmp_path / "a.mp4", "-c", "copy", turned := tmp_path / "turned.mp4")
+        upright = np.frombuffer(ffmpeg("-i", turned, "-f", "rawvideo", "-pix_fmt", "rgb24", "-"), "u1").reshape(40, 64, 32, 3)
+        assert_array_equal(wrap(tmp_path, turned.read_bytes(), "mp4", upright.shape).data, upright)
+
+
+def test_stepping_neither_rereads_nor_restarts(codec, tmp_path, reads, monkeypatch):
+    wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100, *KINDS["open.mp4"]), "mp4")
+    data, starts = opened(f"counted://{tmp_path}/d.parquet", udt=udt(0)).data, []
+    owner, name = (runner.Input, "run") if codec == "ffmpeg" else (PyAvVideo, "_run")
+    original = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments: starts.append(1) or original(*arguments))
+    assert frame_numbers(data[0]) == 0
+    assert starts
+    starts.clear(), reads.clear()
+    assert [frame_numbers(data[i]) for i in range(1, 100)] == list(range(1, 100))
+    assert not starts
+    assert not reads
+
+
+def decoders():
+    return [child for child in psutil.Process().children() if "ffmpeg" in child.name()]
+
+
+@pytest.fixture
+def long_video(tmp_path, monkeypatch):
+    monkeypatch.setitem(registry.registered, "video/mp4", open_ffmpeg_video)
+    ffmpeg("-f", "lavfi", "-i", "testsrc=size=320x240", "-frames:v", 100, "-preset", "ultrafast", tmp_path / "a.mp4")
+    return wrap(tmp_path, (tmp_path / "a.mp4").read_bytes(), "mp4", (100, 240, 320, 3))
+
+
+def test_close_leaves_nothing(long_video):
+    gc.collect()
+    before, descriptors = set(decoders()), psutil.Process().num_fds()
+    long_video.data[3].load()
+    (process,) = set(decoders()) - before
+    command = " ".join(process.cmdline())
+    assert "-protocol_whitelist subfile,file -f mov" in command
+    long_video.close()
+    assert not process.is_running()
+    assert psutil.Process().num_fds() <= descriptors
+    assert long_video.data[3].values.any()
+    long_video.close()
+
+
+@pytest.mark.parametrize("ending", ["pass", "os.kill(os.getpid(), 9)"])
+def test_nothing_outlives_the_interpreter(ending, long_video, tmp_path):
+    code = f"""
+import os, sys, psutil, tempfile, xarray
+sys.modules["av"] = None
+tempfile.tempdir = sys.argv[2]
+xarray.open_dataset(sys.argv[1]).data[0, 3].load()
+print(psutil.Process().children()[0].pid, flush=True)
+{ending}"""
+    (scratch := tmp_path / "scratch").mkdir()
+    pid = int(subprocess.run([sys.executable, "-c", code, tmp_path / "d.parquet", scratch], capture_output=True).stdout)
+    children = [psutil.Process(pid)] if psutil.pid_exists(pid) else []
+    assert all(child.status() == "zombie" for child in psutil.wait_procs(children, 3)[1])
+    assert not list(scratch.iterdir())
+
+
+def test_a_silent_ffmpeg_is_stopped(long_video, tmp_path, monkeypatch):
+    (silent := tmp_path / "silent").write_text(f"#!{sys.executable}\nimport time\ntime.sleep(100)")
+    silent.chmod(0o755)
+    monkeypatch.setattr(runner, "executable", lambda: str(silent))
+    with cx.set_options(ffmpeg_timeout=0.3), pytest.raises(cx.CrabError, match=r"entry.*was stopped"):
+        long_video.data[0].load()
+
+
+def test_a_playlist_is_not_followed(codec, tmp_path, web):
+    with pytest.raises(cx.CrabError):
+        wrap(tmp_path, f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\n{web.url}/a.ts\n#EXT-X-ENDLIST".encode(), "mp4").load()
+    assert not web.log
+
+
+@pytest.fixture(scope="module")
+def hour(tmp_path_factory):
+    """An hour at 48 kHz in which each sample holds the number of its second."""
+    folder = tmp_path_factory.mktemp("hour")
+    with soundfile.SoundFile(folder / "a.flac", "w", 48000, 1, "PCM_16", compression_level=0) as file:
+        for second in range(3600):
+            file.write(np.full(48000, second, np.int16))
+    cx.write(folder / "d.parquet", cx.Entry(udt(0), folder / "a.flac"))
+    save(folder / "log.parquet", [note(0, (3000 * 48000, 3001 * 48000), (3600 * 48000,), taxon="whale")])
+    return folder
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_an_hour_needs_no_time_array(hour):
+    code = f"""{PEAK}
+import sys, xarray, dask.array, soundfile
+before = peak()
+for chunks in (None, {{}}):
+    ds = xarray.open_dataset(sys.argv[1], engine="crab", udt=sys.argv[2], chunks=chunks)
+    repr(ds), ds._repr_html_()
+    ds.sel(time=slice(3000, 3000.5)).load(), ds.sel(time=17.0).load(), ds.crab.crop(1).load()
+print(peak() - before)"""
+    assert int(python(code, hour, udt(0))) < 200
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_clips_of_an_hour(hour, chunks):
+    ds = opened(hour, udt=udt(0), chunks=chunks)
+    clip, other = ds.data.sel(time=slice(3000, 3000.5)), ds.data.sel(time=slice(3000.25, 3001))
+    assert_array_equal(clip.time, np.arange(144_000_000, 144_024_001) / 48000)
+    assert (clip == 3000).all()
+    assert (ds.data.sel(time=17.0), ds.data.sel(time=16.99998, method="nearest")) == (17, 16)
+    assert (clip - other).size == 12001
+    assert xr.concat([clip, other], "time").size == 24001 + 36001
+    assert clip.where((clip.time < 3000.1), drop=True).size == 4800
+    assert clip.plot()[0].get_xdata()[0] == 3000
+    assert ds.crab.crop(1, margin=2).data.values[[0, 1, 2, -1]].tolist() == [2999, 2999, 3000, 3001]
+    assert ds.crab.mask(taxon="whale").sel(time=slice(2999.5, 3000.5)).sum() == 24001
+    with pytest.raises(KeyError):
+        ds.sel(time=17.00001)
+
+
+def test_an_hour_is_drawn_decimated(hour):
+    (line,) = opened(hour, udt=udt(0)).crab.plot().lines
+    assert len(line.get_ydata()) <= 4000
+    assert (line.get_ydata().min(), line.get_ydata().max()) == (0, 3599)
+
+
+@pytest.mark.parametrize("first", [slice(None), slice(None, None, -1), slice(7, None, 2)])
+def test_a_long_axis_selects_like_an_ordinary_one(first, tmp_path):
+    count = 2_100_000
+    save(tmp_path / "d.parquet", [entry(0, np.arange(count, dtype="i4"), ["temporal 0.001 s"])])
+    lazy = opened(tmp_path, udt=udt(0)).data.reset_coords(drop=True)[first]
+    plain = xr.DataArray(np.arange(count), {"time": np.arange(count) / 1000})[first]
+    points = xr.DataArray([5.0004, 9.9], dims="p")
+    spans = [slice(1.5, 2.5), slice(2.5, 1.5), slice(2099, None), slice(None, 2098), slice(1, 2, 7), slice(2, 1, -3), slice(-9, -1)]
+    for query in [{"time": span} for span in spans] + [
+        {"time": label, "method": method} for label in (5.0004, [7.0, 3.00051], points) for method in ("nearest", "pad", "backfill")
+    ]:
+        xr.testing.assert_equal(lazy.sel(**query), plain.sel(**query))
+    xr.testing.assert_equal(lazy[5:] - lazy[:-5], plain[5:] - plain[:-5])
