@@ -40,7 +40,13 @@ class Result:
         ratio = self.ours / self.peer if self.within else self.peer / self.ours
         met = ratio <= self.target if self.within else ratio >= self.target
         noun, bound = ("cost", "at most") if self.within else ("speed", "at least")
-        cells = [self.work, self.peer_name, self.show(self.ours), self.show(self.peer), f"{ratio:.2f}x {noun}"]
+        cells = [
+            self.work,
+            self.peer_name,
+            self.show(self.ours),
+            self.show(self.peer),
+            f"{ratio:.2f}x {noun}",
+        ]
         return "| " + " | ".join([*cells, f"{bound} {self.target:g}x", "met" if met else "**missed**"]) + " |"
 
 

@@ -15,14 +15,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-import xarray as xr
-
-import crab_xarray as cx
 import workloads
-from crab_xarray.codecs.pyav import open_pyav_video
-from crab_xarray.codecs.video import open_ffmpeg_video, open_video
+import xarray as xr
 from harness import HEADER, Result, timed
 from workloads import udt
+
+import crab_xarray as cx
+from crab_xarray.codecs.pyav import open_pyav_video
+from crab_xarray.codecs.video import open_ffmpeg_video, open_video
 
 COUNT = 50_000
 random = np.random.default_rng(1)
@@ -53,25 +53,42 @@ def reads(root):
     picks = [udt(i) for i in random.integers(0, COUNT, 21)]
     ours_next, peer_next = iter(picks), iter(picks)
     # close() empties our caches before each read.
-    times = timed(lambda: dep.read(next(ours_next)), lambda: peer.get_data_record(next(peer_next)), repeats=21, before=dep.close)
+    times = timed(
+        lambda: dep.read(next(ours_next)),
+        lambda: peer.get_data_record(next(peer_next)),
+        repeats=21,
+        before=dep.close,
+    )
     yield Result("One entry of crabdeposit's file, cold", "crabdeposit", *times, 20)
 
     path = plankton(root) / "data.parquet"
-    table = lance.dataset(made(root / "lance", lambda target: lance.write_dataset(pq.read_table(path), target)))
+    table = lance.dataset(
+        made(root / "lance", lambda target: lance.write_dataset(pq.read_table(path), target))
+    )
     dep = cx.open_deposit(path)
 
     def take(rows):
         found = table.take(rows, columns=["data", "extents"]).to_pydict()
-        return [np.frombuffer(cell, np.uint8).reshape(shape) for cell, shape in zip(found["data"], found["extents"], strict=True)]
+        return [
+            np.frombuffer(cell, np.uint8).reshape(shape)
+            for cell, shape in zip(found["data"], found["extents"], strict=True)
+        ]
 
     assert np.array_equal(dep.read(udt(7)), take([7])[0])
     draws = random.integers(0, COUNT, (7, 1000)).tolist()
     names = [[udt(i) for i in rows] for rows in draws]
     a, b = iter(names), iter(draws)
-    times = timed(lambda: [dep.read(name) for name in next(a)], lambda: [take([row]) for row in next(b)], repeats=7)
+    times = timed(
+        lambda: [dep.read(name) for name in next(a)], lambda: [take([row]) for row in next(b)], repeats=7
+    )
     yield Result("One entry of our file", "Lance `take`", *(t / 1000 for t in times), 5)
     a, b = iter(names), iter(draws)
-    yield Result("1,000 entries of our file", "Lance `take`", *timed(lambda: dep.read(next(a)), lambda: take(next(b)), repeats=7), 2)
+    yield Result(
+        "1,000 entries of our file",
+        "Lance `take`",
+        *timed(lambda: dep.read(next(a)), lambda: take(next(b)), repeats=7),
+        2,
+    )
 
 
 def loop(path, work):
@@ -89,9 +106,21 @@ def compute(root):
     def statistics(image):
         return image.size, image.sum(), image.mean(), image.min(), image.max(), image.std()
 
-    np.testing.assert_allclose(dep.measure()[["count", "sum", "mean", "min", "max", "std"]].to_dataarray().T, loop(path, statistics))
-    yield Result("`map(np.mean, raw=True)`", "pyarrow loop", *timed(lambda: dep.map(np.mean, raw=True).compute(), lambda: loop(path, np.mean)), 0.8)
-    yield Result("`measure()`", "pyarrow loop", *timed(lambda: dep.measure().compute(), lambda: loop(path, statistics)), 2)
+    np.testing.assert_allclose(
+        dep.measure()[["count", "sum", "mean", "min", "max", "std"]].to_dataarray().T, loop(path, statistics)
+    )
+    yield Result(
+        "`map(np.mean, raw=True)`",
+        "pyarrow loop",
+        *timed(lambda: dep.map(np.mean, raw=True).compute(), lambda: loop(path, np.mean)),
+        0.8,
+    )
+    yield Result(
+        "`measure()`",
+        "pyarrow loop",
+        *timed(lambda: dep.measure().compute(), lambda: loop(path, statistics)),
+        2,
+    )
 
 
 def opening(root):
@@ -103,7 +132,11 @@ def opening(root):
 
     times = timed(lambda: xr.open_dataset(folder / "data.parquet", engine="crab"), columns, repeats=11)
     yield Result("`open_dataset`", "pyarrow, small columns", *times, 5, True)
-    times = timed(lambda: xr.open_dataset(folder, engine="crab"), lambda: (columns(), pq.read_table(folder / "regions.parquet")), repeats=11)
+    times = timed(
+        lambda: xr.open_dataset(folder, engine="crab"),
+        lambda: (columns(), pq.read_table(folder / "regions.parquet")),
+        repeats=11,
+    )
     yield Result("`open_dataset` with 50,000 regions", "pyarrow, the same and the log", *times, 5, True)
 
 
@@ -111,7 +144,9 @@ def replay(root):
     path = made(root / "log-1000000.parquet", partial(workloads.write_log, count=10**6))
     query = """select udt, extents, origin_extents, arg_max(uuid, last_modified), arg_max(field_taxon, last_modified),
         arg_max(field_score, last_modified) from read_parquet(?) group by all"""
-    times = timed(lambda: cx.open_deposit(path).regions, lambda: duckdb.execute(query, [str(path)]).to_arrow_table())
+    times = timed(
+        lambda: cx.open_deposit(path).regions, lambda: duckdb.sql(query, params=[str(path)]).to_arrow_table()
+    )
     yield Result("Replay of 1,000,000 rows", "DuckDB `arg_max`", *times, 2, True)
 
 
@@ -130,17 +165,39 @@ def video(root):
         return [np.frombuffer(frame, np.uint8).max() for frame in stream]
 
     def seek(frame):
-        command = ["-v", "error", "-ss", str(frame / 30), "-i", source, "-frames:v", "1", "-f", "rawvideo", "-pix_fmt", "rgb24", "-"]
-        return subprocess.run([imageio_ffmpeg.get_ffmpeg_exe(), *command], capture_output=True, check=True).stdout
+        command = [
+            "-v",
+            "error",
+            "-ss",
+            str(frame / 30),
+            "-i",
+            source,
+            "-frames:v",
+            "1",
+            "-f",
+            "rawvideo",
+            "-pix_fmt",
+            "rgb24",
+            "-",
+        ]
+        return subprocess.run(
+            [imageio_ffmpeg.get_ffmpeg_exe(), *command], capture_output=True, check=True
+        ).stdout
 
     picks = random.permutation(frames)[:25]
     for name, codec, target in (("ffmpeg", open_ffmpeg_video, 1.3), ("PyAV", open_pyav_video, 1)):
         cx.register_codec("video/mp4", codec)
-        yield Result(f"Whole 720p video under Dask, {name}", "`read_frames`", *timed(ours, theirs, repeats=3), 0.9)
+        yield Result(
+            f"Whole 720p video under Dask, {name}", "`read_frames`", *timed(ours, theirs, repeats=3), 0.9
+        )
         with xr.open_dataset(path, engine="crab", udt=udt(0)) as ds:
             assert ds.data[90].values.tobytes() == seek(90)
-            times = timed(lambda ds=ds: [ds.data[i].values for i in picks], lambda: [seek(i) for i in picks], repeats=3)
-        yield Result(f"One random frame, {name}", "`ffmpeg -ss`", *(t / len(picks) for t in times), target, True)
+            times = timed(
+                lambda ds=ds: [ds.data[i].values for i in picks], lambda: [seek(i) for i in picks], repeats=3
+            )
+        yield Result(
+            f"One random frame, {name}", "`ffmpeg -ss`", *(t / len(picks) for t in times), target, True
+        )
     cx.register_codec("video/mp4", open_video)
 
 
@@ -183,16 +240,33 @@ def scaling(root):
         return plankton(root) if count == COUNT else made(root / f"entries-{count}", make)
 
     def files(count):
-        return made(root / f"files-{count}", lambda folder: [workloads.write_ours(folder, 20, 2500 * i, f"{i}.parquet") for i in range(count)])
+        return made(
+            root / f"files-{count}",
+            lambda folder: [workloads.write_ours(folder, 20, 2500 * i, f"{i}.parquet") for i in range(count)],
+        )
 
     def rows(count):
         return made(root / f"log-{count}.parquet", partial(workloads.write_log, count=count))
 
-    for name, source, count in (("entries", entries, COUNT), ("log rows", rows, 10**6), ("files", files, 1000)):
-        runs = [subprocess.run([sys.executable, "-c", _MEASURE, source(n)], capture_output=True, check=True) for n in (count, count // 10)]
+    for name, source, count in (
+        ("entries", entries, COUNT),
+        ("log rows", rows, 10**6),
+        ("files", files, 1000),
+    ):
+        runs = [
+            subprocess.run([sys.executable, "-c", _MEASURE, source(n)], capture_output=True, check=True)
+            for n in (count, count // 10)
+        ]
         times, memory = zip(*(map(float, run.stdout.split()) for run in runs), strict=True)
         yield Result(f"Opening {count:,} {name}: time", "a tenth as many", *times, 12, True)
-        yield Result(f"Opening {count:,} {name}: memory", "a tenth as many", *memory, 12, True, lambda n: f"{n / 1e6:.0f} MB")
+        yield Result(
+            f"Opening {count:,} {name}: memory",
+            "a tenth as many",
+            *memory,
+            12,
+            True,
+            lambda n: f"{n / 1e6:.0f} MB",
+        )
 
 
 def export(root):
@@ -201,26 +275,42 @@ def export(root):
     def make(folder):
         cx.write(folder / "data.parquet", cx.Entry(udt(0), np.zeros((4000, 4000), np.uint8), workloads.TYPES))
         y, x = np.divmod(random.permutation(3980**2)[: 10**6], 3980)
-        boxes = {"udt": udt(0), "y_start": y, "y_stop": y + 1 + x % 20, "x_start": x, "x_stop": x + 1 + y % 20}
+        boxes = {
+            "udt": udt(0),
+            "y_start": y,
+            "y_stop": y + 1 + x % 20,
+            "x_start": x,
+            "x_stop": x + 1 + y % 20,
+        }
         with cx.annotate(cx.open_deposit(folder), folder) as log:
-            log.add_table(pd.DataFrame(boxes | {"score": y / 4000, "cell": x, "taxon": np.array(["a", "b"])[x % 2]}))
+            log.add_table(
+                pd.DataFrame(boxes | {"score": y / 4000, "cell": x, "taxon": np.array(["a", "b"])[x % 2]})
+            )
 
     folder = made(root / "boxes", make)
 
     def work():
         with tempfile.TemporaryDirectory() as target:
-            neuroglancer.from_crab(cx.open_deposit(folder), target, udt(0), sharded=True, relationships=["cell"])
+            neuroglancer.from_crab(
+                cx.open_deposit(folder), target, udt(0), sharded=True, relationships=["cell"]
+            )
 
-    yield Result("1,000,000 boxes to Neuroglancer, sharded", "one minute", *timed(work, repeats=1), 60, 1, True)
+    yield Result(
+        "1,000,000 boxes to Neuroglancer, sharded", "one minute", *timed(work, repeats=1), 60, 1, True
+    )
 
 
 def main():
-    suites = {suite.__name__: suite for suite in (reads, compute, opening, replay, video, workers, scaling, export)}
+    suites = {
+        suite.__name__: suite for suite in (reads, compute, opening, replay, video, workers, scaling, export)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(suites)}")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep the workloads between runs")
     arguments = parser.parse_args()
-    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, pyarrow {pa.__version__}\n\n{HEADER}")
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, pyarrow {pa.__version__}\n\n{HEADER}"
+    )
     with tempfile.TemporaryDirectory() as scratch:
         (root := arguments.keep or Path(scratch)).mkdir(exist_ok=True)
         for name in arguments.names or suites:

@@ -27,7 +27,9 @@ def plankton(count):
 
 
 def write_ours(folder, count, first=0, name="data.parquet"):
-    cx.write(folder / name, (cx.Entry(udt(first + i), image, TYPES) for i, image in enumerate(plankton(count))))
+    cx.write(
+        folder / name, (cx.Entry(udt(first + i), image, TYPES) for i, image in enumerate(plankton(count)))
+    )
 
 
 def write_whole_regions(folder):
@@ -41,7 +43,10 @@ def write_with_crabdeposit(path, count):
     import crabdeposit
 
     moment = datetime.datetime.fromtimestamp(START, datetime.UTC)
-    records = (crabdeposit.DataRecord(udt(i), image, moment, domain_types=TYPES) for i, image in enumerate(plankton(count)))
+    records = (
+        crabdeposit.DataRecord(udt(i), image, moment, domain_types=TYPES)
+        for i, image in enumerate(plankton(count))
+    )
     builder = crabdeposit.DepositBuilder()
     builder.set_data_provider(records)
     builder.set_data_export_uri(str(path))
@@ -59,10 +64,14 @@ def write_log(path, count):
     neighbour = np.empty(count, np.int64)
     neighbour[order] = np.roll(order, 1)
     fate = random.random(count)
-    favour = pa.concat_arrays([uuids, pa.array([bytes(16)])]).take(pa.array(np.where(fate < 0.01, count, neighbour), mask=fate > 0.02))
+    favour = pa.concat_arrays([uuids, pa.array([bytes(16)])]).take(
+        pa.array(np.where(fate < 0.01, count, neighbour), mask=fate > 0.02)
+    )
 
     def lists(*columns):
-        return pa.FixedSizeListArray.from_arrays(np.stack(columns, 1).ravel(), len(columns)).cast(pa.list_(pa.uint64()))
+        return pa.FixedSizeListArray.from_arrays(np.stack(columns, 1).ravel(), len(columns)).cast(
+            pa.list_(pa.uint64())
+        )
 
     side = np.full(count, 100, np.uint64)
     columns = {
@@ -82,6 +91,13 @@ def write_log(path, count):
 
 
 def write_video(path, frames):
-    source = ["-f", "lavfi", "-i", "testsrc2=size=1280x720:rate=30,noise=alls=6:allf=t", "-frames:v", str(frames)]
+    source = [
+        "-f",
+        "lavfi",
+        "-i",
+        "testsrc2=size=1280x720:rate=30,noise=alls=6:allf=t",
+        "-frames:v",
+        str(frames),
+    ]
     coding = ["-c:v", "libx264", "-preset", "veryfast", "-g", "60", "-pix_fmt", "yuv420p"]
     subprocess.run([imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", *source, *coding, path], check=True)

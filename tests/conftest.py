@@ -3,9 +3,8 @@ import socket
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
-
 import servers
+from hypothesis import HealthCheck, settings
 
 # No test may look for cloud credentials, or reach anything but loopback.
 for name in list(os.environ):
@@ -42,7 +41,9 @@ def real():
     """The folder of public sample files."""
     folder = Path(os.environ.get("CRAB_TEST_DATA") or Path(__file__).parents[2] / "shared" / "data")
     if not (folder / "crab").is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("no sample files; set CRAB_TEST_DATA to their folder")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            "no sample files; set CRAB_TEST_DATA to their folder"
+        )
     return folder
 
 
@@ -58,7 +59,12 @@ def demo(tmp_path_factory):
 def client():
     from distributed import Client
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with Client(set_as_default=False, **options) as client:
         yield client
 

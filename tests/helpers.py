@@ -30,7 +30,9 @@ def udt(element, sample=0):
 
 def binary(text):
     _, vendor, device, serial, seconds, *element = text.split("__")
-    digests = [hashlib.sha256(part.encode()).digest() for part in (f"{vendor}__{device}", serial.lower(), *element)]
+    digests = [
+        hashlib.sha256(part.encode()).digest() for part in (f"{vendor}__{device}", serial.lower(), *element)
+    ]
     head = digests[0][:6] + digests[1][:8] + int(seconds).to_bytes(6, "big")
     return b"\x03" + head + digests[2][:8] if element else b"\x02" + head
 
@@ -56,7 +58,9 @@ def entry(name, array, types=None, **changes):
 
 
 def media(name, blob, mime_type, extents, dtype, types, **changes):
-    return entry(name, np.broadcast_to(np.zeros((), dtype), extents), types, data=blob, mime_type=mime_type, **changes)
+    return entry(
+        name, np.broadcast_to(np.zeros((), dtype), extents), types, data=blob, mime_type=mime_type, **changes
+    )
 
 
 def note(name, box, origin, time=0, id=None, to=None, by=None, software="urn:test", discard=(), **fields):
@@ -104,7 +108,10 @@ def ragged(folder, count=6):
     """Write images of different sizes, each with a whole region and a box; give the images."""
     images = [noise(4 + i % 4, 9 - i % 5, seed=i) for i in range(count)]
     save(folder / "data.parquet", [entry(i, image) for i, image in enumerate(images)])
-    wholes = [note(i, (0, a.shape[0], 0, a.shape[1]), a.shape, i, i, label="ab"[i % 2], n=i) for i, a in enumerate(images)]
+    wholes = [
+        note(i, (0, a.shape[0], 0, a.shape[1]), a.shape, i, i, label="ab"[i % 2], n=i)
+        for i, a in enumerate(images)
+    ]
     boxes = [note(i, (1, 3, 2, 5), a.shape, 100 + i, 100 + i, part="eye") for i, a in enumerate(images)]
     save(folder / "log.parquet", wholes + boxes)
     return images
@@ -154,7 +161,9 @@ def frame_numbers(frames):
 
 
 def python(code, *arguments, **options):
-    result = subprocess.run([sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True, **options)
+    result = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True, **options
+    )
     assert result.returncode == 0, result.stderr
     return result.stdout.strip()
 

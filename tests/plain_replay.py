@@ -16,9 +16,19 @@ def in_order(rows):
     names = sorted({name for row in rows for name in row if "field_" in name})
 
     def key(row):
-        head = (row["last_modified"], bool(row["discard_in_favour"]), row["annotator"] is not None, row["uuid"])
-        box = (len(row["origin_extents"]), *map(tuple, (row["extents"][::2], row["extents"][1::2], row["origin_extents"])))
-        values = [row[name] or None for name in ("udt", "annotator", "annotation_software", "discard_in_favour")]
+        head = (
+            row["last_modified"],
+            bool(row["discard_in_favour"]),
+            row["annotator"] is not None,
+            row["uuid"],
+        )
+        box = (
+            len(row["origin_extents"]),
+            *map(tuple, (row["extents"][::2], row["extents"][1::2], row["origin_extents"])),
+        )
+        values = [
+            row[name] or None for name in ("udt", "annotator", "annotation_software", "discard_in_favour")
+        ]
         values += [row.get(name) for name in names]
         return head, box, tuple((value is not None, value) for value in values)
 
@@ -45,7 +55,11 @@ def replay(rows):
     for box, steps in regions.items():
         fields = {}
         for row in (rows[step] for step in sorted(steps)):
-            fields |= {name[6:]: value for name, value in row.items() if name.startswith("field_") and value is not None}
+            fields |= {
+                name[6:]: value
+                for name, value in row.items()
+                if name.startswith("field_") and value is not None
+            }
             fields = {name: value for name, value in fields.items() if not row.get(f"discard_field_{name}")}
         outcome[box] = (fields, bool(pending & set(steps)))
     return outcome

@@ -73,7 +73,11 @@ class Web(Serving):
 
             def reply(self, status, content=b"", **headers):
                 self.send_response(status)
-                for header in {"Content-Length": len(content), "Access-Control-Allow-Origin": "*", **headers}.items():
+                for header in {
+                    "Content-Length": len(content),
+                    "Access-Control-Allow-Origin": "*",
+                    **headers,
+                }.items():
                     self.send_header(*header)
                 self.end_headers()
                 self.wfile.write(content)

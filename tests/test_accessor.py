@@ -11,16 +11,22 @@ import numpy as np
 import pytest
 import soundfile
 import xarray as xr
+from helpers import entry, ffmpeg, noise, note, opened, ragged, save, selections, udt
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
-
-import crab_xarray as cx
-from helpers import entry, ffmpeg, noise, note, opened, ragged, save, selections, udt
 from servers import total
 
+import crab_xarray as cx
+
 SHAPES = [(8, 12), (6, 9), (8, 7)]
-REGIONS = [(0, 1, 5, 2, 8, "a"), (0, 4, 8, 6, 12, "b"), (1, 0, 6, 0, 9, "b"), (2, 3, 4, 0, 2, "a"), (2, 0, 2, 1, 7, None)]
+REGIONS = [
+    (0, 1, 5, 2, 8, "a"),
+    (0, 4, 8, 6, 12, "b"),
+    (1, 0, 6, 0, 9, "b"),
+    (2, 3, 4, 0, 2, "a"),
+    (2, 0, 2, 1, 7, None),
+]
 HOSTILE = ["<script>document.title='x'</script>", "$x^$", "fiber<detritus", '"><img src=x>&amp;']
 
 
@@ -33,10 +39,20 @@ def close_figures():
 @pytest.fixture(scope="module")
 def sources(tmp_path_factory):
     folder = tmp_path_factory.mktemp("accessor")
-    save(folder / "in/d.parquet", [entry(i, noise(*shape), ["spatial 0.1 m", "spatial 0.3 m"]) for i, shape in enumerate(SHAPES)])
-    save(folder / "in/a.parquet", [note(i, box, SHAPES[i], n, taxon=taxon, n=n) for n, (i, *box, taxon) in enumerate(REGIONS)])
+    save(
+        folder / "in/d.parquet",
+        [entry(i, noise(*shape), ["spatial 0.1 m", "spatial 0.3 m"]) for i, shape in enumerate(SHAPES)],
+    )
+    save(
+        folder / "in/a.parquet",
+        [note(i, box, SHAPES[i], n, taxon=taxon, n=n) for n, (i, *box, taxon) in enumerate(REGIONS)],
+    )
     opened(folder / "in").to_zarr(folder / "a.zarr", consolidated=False)
-    return [opened(folder / "in"), opened(folder / "in", chunks={}).chunk(entry=2, x=5), xr.open_zarr(folder / "a.zarr", consolidated=False)]
+    return [
+        opened(folder / "in"),
+        opened(folder / "in", chunks={}).chunk(entry=2, x=5),
+        xr.open_zarr(folder / "a.zarr", consolidated=False),
+    ]
 
 
 def painted(regions):
@@ -88,7 +104,12 @@ def test_coarsen_points_trim_and_margins(sources, which):
 def test_masks_on_irregular_axes(values, tmp_path):
     cx.write(tmp_path, cx.Entry(udt(0), xr.DataArray(noise(4), {"x": values})))
     save(tmp_path / "a.parquet", [note(0, (1, 2), (4,)), note(0, (3, 4), (4,))])
-    assert opened(tmp_path, udt=udt(0)).isel(x=[3, 0, 1, 2]).crab.mask().values.tolist() == [True, False, True, False]
+    assert opened(tmp_path, udt=udt(0)).isel(x=[3, 0, 1, 2]).crab.mask().values.tolist() == [
+        True,
+        False,
+        True,
+        False,
+    ]
 
 
 def example(demo, device, element):
@@ -101,7 +122,10 @@ def test_plots(demo):
     assert image is given_axes
     assert (image.get_xlabel(), [text.get_text() for text in image.texts]) == ("x [\u00b5m]", ["Ceratium"])
     assert image.artists[0].txt_label.get_text().endswith(" \u00b5m")
-    assert example(demo, "cytometer", 4).crab.plot().patches[0].get_edgecolor() == image.patches[0].get_edgecolor()
+    assert (
+        example(demo, "cytometer", 4).crab.plot().patches[0].get_edgecolor()
+        == image.patches[0].get_edgecolor()
+    )
     dive = example(demo, "camera", "dive")
     (box,) = dive.isel(time=29).crab.plot().patches
     assert box.get_bbox().bounds == pytest.approx((17.5 * 0.005, 27.5 * 0.005, 74 * 0.005, 44 * 0.005))
@@ -130,17 +154,33 @@ def test_text_in_plots_stays_text(hostile):
 
 
 def test_the_gallery_in_a_browser(hostile, tmp_path):
-    if not (browser := os.environ.get("CRAB_TEST_BROWSER") or shutil.which("chromium") or shutil.which("google-chrome")):
+    if not (
+        browser := os.environ.get("CRAB_TEST_BROWSER")
+        or shutil.which("chromium")
+        or shutil.which("google-chrome")
+    ):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("no Chromium; set CRAB_TEST_BROWSER")
     hostile.crab.gallery(by="taxon").save(page := tmp_path / "gallery.html")
     probe = """<script>onload = () => { document.body.textContent = JSON.stringify([document.title, document.scripts.length,
         [...document.images].map(i => i.naturalWidth), [...document.querySelectorAll("h3")].map(h => h.firstChild.textContent)]) }</script>"""
     page.write_text(page.read_text() + probe)
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
-    command = [browser, *flags.split(), "--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}/profile"]
+    command = [
+        browser,
+        *flags.split(),
+        "--host-resolver-rules=MAP * ~NOTFOUND",
+        f"--user-data-dir={tmp_path}/profile",
+    ]
     command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    dom = subprocess.run([*command, "--dump-dom", page.as_uri()], capture_output=True, text=True, check=True).stdout
-    assert json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.S)[1])) == ["CRAB gallery", 1, [30] * 4, sorted(HOSTILE)]
+    dom = subprocess.run(
+        [*command, "--dump-dom", page.as_uri()], capture_output=True, text=True, check=True
+    ).stdout
+    assert json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.S)[1])) == [
+        "CRAB gallery",
+        1,
+        [30] * 4,
+        sorted(HOSTILE),
+    ]
 
 
 def test_the_gallery_reads_only_what_it_shows(tmp_path, reads):
@@ -161,11 +201,15 @@ def test_galleries_of_boxes_and_other_kinds(demo, tmp_path):
 
 def test_play(demo, tmp_path):
     def content(page):
-        (tmp_path / "media").write_bytes(base64.b64decode(re.search(r'base64,([^"]+)', page._repr_html_())[1]))
+        (tmp_path / "media").write_bytes(
+            base64.b64decode(re.search(r'base64,([^"]+)', page._repr_html_())[1])
+        )
         return tmp_path / "media"
 
     clip = example(demo, "camera", "dive").isel(time=slice(10, 20), x=slice(101))
-    frames = np.frombuffer(ffmpeg("-i", content(clip.crab.play()), "-f", "rawvideo", "-pix_fmt", "rgb24", "-"), "u1")
+    frames = np.frombuffer(
+        ffmpeg("-i", content(clip.crab.play()), "-f", "rawvideo", "-pix_fmt", "rgb24", "-"), "u1"
+    )
     assert np.abs(frames.reshape(10, 120, 102, 3)[:, :, :101] - clip.data.values.astype(int)).mean() < 3
     song = example(demo, "hydrophone", "song").sel(time=slice(1, 2))
     sound, rate = soundfile.read(content(song.crab.play()))

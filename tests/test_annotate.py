@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import entry, noise, note, opened, save, udt
 
 import crab_xarray as cx
-from helpers import entry, noise, note, opened, save, udt
 
 
 @pytest.fixture
@@ -37,7 +37,10 @@ def test_edits_replay_in_the_order_made(dep, tmp_path):
 
 
 def test_a_new_row_follows_one_from_a_clock_that_ran_ahead(dep, tmp_path):
-    save(tmp_path / "a.parquet", [note(name, (0, 1, 0, 1), (2, 2), 10**9, by="a@example.org", n=1) for name in (0, "lost")])
+    save(
+        tmp_path / "a.parquet",
+        [note(name, (0, 1, 0, 1), (2, 2), 10**9, by="a@example.org", n=1) for name in (0, "lost")],
+    )
     dep = cx.open_deposit(tmp_path)
     with cx.annotate(dep, tmp_path) as log:
         log.add(udt(0), {"y": (0, 5), "x": (0, 10)}, n=2)
@@ -46,7 +49,9 @@ def test_a_new_row_follows_one_from_a_clock_that_ran_ahead(dep, tmp_path):
     assert live(tmp_path, "n") == [[(0, 0), (5, 10), 2], [(0, 0), (1, 1), 3], [(1, 0), (2, 2), 4]]
 
 
-@pytest.mark.parametrize("box", [{"y": (0, 11)}, {"y": (-1, 2)}, {"x": (3, 3)}, {"x": (4, 2)}, {"z": (0, 1)}, {"x": (0.5, 2)}])
+@pytest.mark.parametrize(
+    "box", [{"y": (0, 11)}, {"y": (-1, 2)}, {"x": (3, 3)}, {"x": (4, 2)}, {"z": (0, 1)}, {"x": (0.5, 2)}]
+)
 def test_bad_boxes_are_refused_and_nothing_is_written(box, dep, tmp_path):
     ((axis, (start, stop)),) = box.items()
     table = pd.DataFrame({"udt": [udt(0)], f"{axis}_start": start, f"{axis}_stop": stop})
@@ -70,7 +75,9 @@ def test_an_old_file_is_never_replaced(dep, tmp_path):
 
 def test_add_table(dep, tmp_path):
     rows = np.arange(100_000)
-    table = pd.DataFrame({"udt": np.array([udt(0), udt(1)])[rows % 2], "x_start": rows % 4, "x_stop": 9, "n": rows + 2**60})
+    table = pd.DataFrame(
+        {"udt": np.array([udt(0), udt(1)])[rows % 2], "x_start": rows % 4, "x_stop": 9, "n": rows + 2**60}
+    )
     with cx.annotate(dep, tmp_path) as log:
         log.delete(log.add_table(table)[3])
     assert live(tmp_path, "n") == [[(0, x), (10, 9), 2**60 + 99_996 + x] for x in (0, 2, 1)]

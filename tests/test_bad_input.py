@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import xarray as xr
+from helpers import T0, YX, entry, media, noise, note, opened, python, ragged, save, udt
 from numpy.testing import assert_array_equal
 
 import crab_xarray as cx
-from helpers import T0, YX, entry, media, noise, note, opened, python, ragged, save, udt
 
 IMAGE = noise(3, 4)
 AT_OPEN = [
@@ -23,15 +23,26 @@ AT_OPEN = [
     ({"extents": [3000, 4000]}, "shorter"),
     ({"extents": [1] * 100}, "limit of 24"),
     ({"extents": [10**6, 10**6], "mime_type": "image/png"}, "absurd"),
-    *(({"numerical_format": name}, "numerical_format") for name in ("object", "U8", "datetime64[s]", "u1,u1", "float96", None)),
+    *(
+        ({"numerical_format": name}, "numerical_format")
+        for name in ("object", "U8", "datetime64[s]", "u1,u1", "float96", None)
+    ),
     ({"domain_types": "spatial"}, "not JSON"),
     ({"domain_types": "[" * 100_000}, "nested"),
     ({"domain_types": '{"a": 1}'}, "list of text"),
-    *(({"domain_types": json.dumps([f"spatial {step} m"])}, "step") for step in ("0", "-1", "nan", "1e999", "1,5", "wide")),
+    *(
+        ({"domain_types": json.dumps([f"spatial {step} m"])}, "step")
+        for step in ("0", "-1", "nan", "1e999", "1,5", "wide")
+    ),
     ({"domain_types": '["frequency 1 Hz log -2"]'}, "log base"),
     ({"x_xarray": '{"version": 2}'}, "version"),
     ({"x_xarray": '{"version": 1, "axes": [{"scale": {"step": "a"}}, {}]}'}, "x_xarray"),
-    ({"x_xarray": '{"version": 1, "coords": {"entry": {"dims": [], "dtype": "int8", "shape": [], "data": [1]}}}'}, "cannot name"),
+    (
+        {
+            "x_xarray": '{"version": 1, "coords": {"entry": {"dims": [], "dtype": "int8", "shape": [], "data": [1]}}}'
+        },
+        "cannot name",
+    ),
 ]
 AT_READ = [
     ({"data": b"abc"}, "shorter"),
@@ -45,7 +56,12 @@ AT_READ = [
 @pytest.mark.parametrize(("change", "cause"), AT_OPEN + AT_READ)
 @pytest.mark.parametrize("compression", ["none", "snappy"])
 def test_a_bad_row_leaves_the_others_readable(change, cause, compression, tmp_path):
-    save(tmp_path / "d.parquet", [entry(0, IMAGE), entry("bad", IMAGE) | change, entry(2, IMAGE + 1)], compression=compression, use_dictionary=False)
+    save(
+        tmp_path / "d.parquet",
+        [entry(0, IMAGE), entry("bad", IMAGE) | change, entry(2, IMAGE + 1)],
+        compression=compression,
+        use_dictionary=False,
+    )
     dep = cx.open_deposit(tmp_path)
     for read in (lambda: dep.read(udt("bad")), lambda: opened(tmp_path, udt=udt("bad")).load()):
         with pytest.raises(cx.CrabError, match=rf"d\.parquet: entry {udt('bad')}.*{cause}"):
@@ -97,9 +113,15 @@ def test_a_region_with_more_axes_than_its_entry(tmp_path):
         (lambda path: path.write_bytes(b""), "empty"),
         (lambda path: path.write_text("a,b\n1,2\n"), "not a Parquet file"),
         (lambda path: path.write_bytes(b"PAR1" + bytes(range(40)) + b"\x20\0\0\0PAR1"), "footer is damaged"),
-        (lambda path: pq.write_table(pq.read_table(path).drop_columns("extents"), path), "column extents is missing"),
+        (
+            lambda path: pq.write_table(pq.read_table(path).drop_columns("extents"), path),
+            "column extents is missing",
+        ),
         (lambda path: save(path, [entry(0, IMAGE)], {"data_type": "CRAB_DATA_V2"}), "CRAB_DATA_V2"),
-        (lambda path: save(path, [entry(0, IMAGE, extents="3x4")], types={"extents": pa.string()}), "column extents"),
+        (
+            lambda path: save(path, [entry(0, IMAGE, extents="3x4")], types={"extents": pa.string()}),
+            "column extents",
+        ),
     ],
 )
 def test_broken_files(damage, cause, tmp_path):
@@ -118,7 +140,11 @@ def test_broken_files(damage, cause, tmp_path):
         ("numerical_format", lambda _: "|u1", None),
         ("domain_types", lambda _: YX, pa.list_(pa.string())),
         ("domain_types", lambda _: '\ufeff[" SPATIAL  5E-1 m", "spatial 25 cm "]', None),
-        *((name, list, kind) for name in ("extents", "origin_extents") for kind in (pa.list_(pa.int32()), pa.large_list(pa.int64()), pa.list_(pa.float64()))),
+        *(
+            (name, list, kind)
+            for name in ("extents", "origin_extents")
+            for kind in (pa.list_(pa.int32()), pa.large_list(pa.int64()), pa.list_(pa.float64()))
+        ),
         ("origin_extents", list, pa.list_(pa.int16(), 2)),
         ("uuid", lambda raw: str(uuid.UUID(bytes=raw)).upper(), pa.string()),
         ("uuid", bytes, pa.uuid()),
@@ -128,26 +154,39 @@ def test_broken_files(damage, cause, tmp_path):
         ("udt_bin", lambda raw: None, pa.null()),
         ("udt", lambda text: f" {text} ", None),
         ("data", bytes, pa.large_binary()),
-        *(("last_modified", lambda s, k=k: s * 10**k, pa.timestamp(unit, zone)) for unit, k, zone in (("s", 0, None), ("ms", 3, "UTC"), ("ns", 9, "Asia/Tokyo"))),
+        *(
+            ("last_modified", lambda s, k=k: s * 10**k, pa.timestamp(unit, zone))
+            for unit, k, zone in (("s", 0, None), ("ms", 3, "UTC"), ("ns", 9, "Asia/Tokyo"))
+        ),
         ("last_modified", float, pa.float64()),
         ("last_modified", lambda s: str(np.datetime64(s, "s")), pa.string()),
     ],
 )
 def test_untidy_files_read_like_clean_ones(column, change, kind, tmp_path):
-    files = {"d": [entry(0, IMAGE)], "a": [note(0, (0, 1, 0, 1), (3, 4), 0, 1), note(0, (1, 3, 0, 1), (3, 4), 1, 2, to=1, n=1)]}
+    files = {
+        "d": [entry(0, IMAGE)],
+        "a": [note(0, (0, 1, 0, 1), (3, 4), 0, 1), note(0, (1, 3, 0, 1), (3, 4), 1, 2, to=1, n=1)],
+    }
     for name, rows in files.items():
         save(tmp_path / f"clean/{name}.parquet", rows)
         rows = [row | {column: change(row[column])} if column in row else row for row in rows]
         save(tmp_path / f"untidy/{name}.parquet", rows, False, {column: kind})
-    xr.testing.assert_equal(opened(tmp_path / "untidy", verify=True, as_of=T0 + 1).load(), opened(tmp_path / "clean").load())
+    xr.testing.assert_equal(
+        opened(tmp_path / "untidy", verify=True, as_of=T0 + 1).load(), opened(tmp_path / "clean").load()
+    )
 
 
 def test_no_rows_and_zero_extents(tmp_path):
     for name, row in (("d", entry(0, IMAGE)), ("a", note(0, (0, 1), (1,), n=1))):
-        pq.write_table(pq.read_table(save(tmp_path / f"{name}.parquet", [row], False)).slice(0, 0), tmp_path / f"{name}.parquet")
+        pq.write_table(
+            pq.read_table(save(tmp_path / f"{name}.parquet", [row], False)).slice(0, 0),
+            tmp_path / f"{name}.parquet",
+        )
     dep = cx.open_deposit(tmp_path)
     assert opened(tmp_path, chunks={}).load().sizes["entry"] == dep.measure().compute().sizes["region"] == 0
-    assert all(frame.empty for frame in (dep.entries, dep.regions, dep.history(), dep.disputes("n"), dep.verify()))
+    assert all(
+        frame.empty for frame in (dep.entries, dep.regions, dep.history(), dep.disputes("n"), dep.verify())
+    )
     assert "Entries:     0" in repr(dep)
     save(tmp_path / "zero.parquet", [entry(0, noise(0, 4)), entry(1, IMAGE)])
     assert opened(tmp_path).data.count(["y", "x"]).values.tolist() == [0, 12]
@@ -159,7 +198,11 @@ def test_refusals_in_a_capped_process(tmp_path):
     def chunk(kind, body):
         return len(body).to_bytes(4, "big") + kind + body + zlib.crc32(kind + body).to_bytes(4, "big")
 
-    png = b"\x89PNG\r\n\x1a\n" + chunk(b"IHDR", (90_000).to_bytes(4, "big") * 2 + b"\x08\0\0\0\0") + chunk(b"IDAT", zlib.compress(bytes(10**7)))
+    png = (
+        b"\x89PNG\r\n\x1a\n"
+        + chunk(b"IHDR", (90_000).to_bytes(4, "big") * 2 + b"\x08\0\0\0\0")
+        + chunk(b"IDAT", zlib.compress(bytes(10**7)))
+    )
     rows = [
         media("bomb", png, "image/png", (10, 10), "u1", YX),
         entry("vast", IMAGE, extents=[10**6, 10**6], data=None, data_uri="a.bin"),

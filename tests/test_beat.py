@@ -5,10 +5,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from helpers import note, ragged, save, udt
 
 import crab_xarray as cx
 from crab_xarray.interop import beat
-from helpers import note, ragged, save, udt
 
 
 def declared(prefix, fields, name="user/a/1", encoding="utf-8"):
@@ -19,7 +19,9 @@ def declared(prefix, fields, name="user/a/1", encoding="utf-8"):
 
 def test_beats_own_verdicts(real):
     expected = json.loads((real / "beat/expected.json").read_text())
-    cases = [(prefix, *item) for prefix in ("core_prefix", "backend_prefix") for item in expected[prefix].items()]
+    cases = [
+        (prefix, *item) for prefix in ("core_prefix", "backend_prefix") for item in expected[prefix].items()
+    ]
     assert len(cases) == 70
     for prefix, name, verdict in cases:
         if verdict["valid"]:
@@ -67,7 +69,19 @@ def test_references_cannot_multiply_without_end(tmp_path):
         ("complex64", [1j, 0.5], [0.1j]),
         ("bool", [True, np.True_], [2, np.uint8(1)]),
         ("string", ["a", np.str_("a")], [1, b"a", None]),
-        ([2, 0, "int8"], [[[1], [2]], np.zeros((2, 5), "i1"), [[], []]], [[], [1, 2], [[1], [2, 3]], [[1.5], [2]], np.zeros((2, 1)), np.zeros((3, 1), "i1"), [[[1]], [[1]]]]),
+        (
+            [2, 0, "int8"],
+            [[[1], [2]], np.zeros((2, 5), "i1"), [[], []]],
+            [
+                [],
+                [1, 2],
+                [[1], [2, 3]],
+                [[1.5], [2]],
+                np.zeros((2, 1)),
+                np.zeros((3, 1), "i1"),
+                [[[1]], [[1]]],
+            ],
+        ),
         ([0, {"x": "bool"}], [[], [{"x": True}]], [[{}], [{"x": True, "y": 1}], {"x": True}]),
         ([0, "string"], [np.array(["a"])], ["ab", [1]]),
     ],
@@ -83,29 +97,55 @@ def test_validate(kind, good, bad, tmp_path):
 
 def test_annotating_with_a_schema(tmp_path):
     ragged(tmp_path / "in")
-    schema = declared(tmp_path, {"n": "uint8", "at": {"x": "float32"}, "grid": [2, 0, "int16"], "z": "complex64"})
+    schema = declared(
+        tmp_path, {"n": "uint8", "at": {"x": "float32"}, "grid": [2, 0, "int16"], "z": "complex64"}
+    )
     fields = {"n": 3, "at": {"x": 0.5}, "grid": np.int8([[1], [2]]), "z": 1j}
     with cx.annotate(cx.open_deposit(tmp_path / "in"), tmp_path / "a.parquet", schema=schema) as log:
         region = log.add(udt(0), **fields)
         log.update(region, n=4)
         log.add_table(pd.DataFrame([{"udt": udt(1), **fields}]))
-        for edit in (lambda: log.add(udt(0), n=1), lambda: log.update(region, n=256), lambda: log.update(region, m=1), lambda: log.discard_field(region, "n"), lambda: log.add_table(pd.DataFrame([{"udt": udt(1), **fields, "n": -1}]))):
+        for edit in (
+            lambda: log.add(udt(0), n=1),
+            lambda: log.update(region, n=256),
+            lambda: log.update(region, m=1),
+            lambda: log.discard_field(region, "n"),
+            lambda: log.add_table(pd.DataFrame([{"udt": udt(1), **fields, "n": -1}])),
+        ):
             with pytest.raises(ValueError, match="field"):
                 edit()
     types = {column.name: column.type for column in pq.read_schema(tmp_path / "a.parquet")}
-    assert (types["field_n"], types["field_at"], types["field_grid"]) == (pa.uint8(), pa.struct({"x": pa.float32()}), pa.list_(pa.list_(pa.int16())))
-    assert cx.open_deposit(tmp_path / "a.parquet").regions.loc[0, ["n", "grid", "z"]].tolist() == [4, [[1], [2]], {"real": 0, "imag": 1}]
+    assert (types["field_n"], types["field_at"], types["field_grid"]) == (
+        pa.uint8(),
+        pa.struct({"x": pa.float32()}),
+        pa.list_(pa.list_(pa.int16())),
+    )
+    assert cx.open_deposit(tmp_path / "a.parquet").regions.loc[0, ["n", "grid", "z"]].tolist() == [
+        4,
+        [[1], [2]],
+        {"real": 0, "imag": 1},
+    ]
 
 
 @pytest.mark.parametrize("source", ["real", "mixed", "lost"])
 def test_records_validate(source, real, demo, tmp_path):
-    save(tmp_path / "log/a.parquet", [note(0, (0, 1), (2,), big=2**63, nested={"x": [1.5]}), note(1, (0, 1), (2,), flag=True)], types={"field_big": pa.uint64()})
-    dep = cx.open_deposit({"real": real / "crab/ifcb", "mixed": [demo, tmp_path / "log"], "lost": tmp_path / "log"}[source])
+    save(
+        tmp_path / "log/a.parquet",
+        [note(0, (0, 1), (2,), big=2**63, nested={"x": [1.5]}), note(1, (0, 1), (2,), flag=True)],
+        types={"field_big": pa.uint64()},
+    )
+    dep = cx.open_deposit(
+        {"real": real / "crab/ifcb", "mixed": [demo, tmp_path / "log"], "lost": tmp_path / "log"}[source]
+    )
     declaration, records = declared(tmp_path, beat.declare(dep).fields), list(beat.records(dep))
     for record in records:
         declaration.validate(record)
     assert sum(len(record["regions"]) for record in records) == len(dep.regions)
     if source == "real":
         first, last = records[0], records[-1]["regions"][0]
-        assert (first["data"].sum(), first["collected"], first["regions"][0]["present"]["label"]) == (499893, 1369561927, False)
+        assert (first["data"].sum(), first["collected"], first["regions"][0]["present"]["label"]) == (
+            499893,
+            1369561927,
+            False,
+        )
         assert (last["fields"]["label"], last["fields"]["roi_x"]) == ("Mesodinium_rubrum", 812)

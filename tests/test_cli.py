@@ -6,12 +6,12 @@ import sys
 
 import pytest
 from click.testing import CliRunner
+from helpers import entry, noise, note, ragged, save, udt
 from numpy.testing import assert_array_equal
 from PIL import Image
 
 import crab_xarray as cx
 from crab_xarray.cli.main import main
-from helpers import entry, noise, note, ragged, save, udt
 
 
 def run(*arguments, status=0):
@@ -53,7 +53,9 @@ def test_failures(tmp_path):
 def test_a_progress_bar_shows_on_a_terminal(demo):
     reader, writer = pty.openpty()
     command = [sys.executable, "-c", "from crab_xarray.cli.main import main; main()", "verify", demo]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=writer, env=os.environ | {"TERM": "xterm"}) as child:
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=writer, env=os.environ | {"TERM": "xterm"}
+    ) as child:
         shown = b""
         while b"Verifying" not in shown:
             shown += os.read(reader, 4096)
@@ -69,7 +71,10 @@ def test_pack_and_merge(tmp_path):
     assert "passed over 1" in run(*arguments).stdout
     assert "--overwrite" in run(*arguments, status=1).stderr
     run("merge", tmp_path / "packed", tmp_path / "packed", tmp_path / "merged")
-    assert_array_equal(cx.open_deposit(tmp_path / "merged").read("udt1__unknown__cam__unknown__1577836800__deep/a b.PNG"), noise(3, 4, 3))
+    assert_array_equal(
+        cx.open_deposit(tmp_path / "merged").read("udt1__unknown__cam__unknown__1577836800__deep/a b.PNG"),
+        noise(3, 4, 3),
+    )
 
 
 def test_import_and_export(tmp_path, real):
@@ -82,7 +87,11 @@ def test_import_and_export(tmp_path, real):
     run("export", "onda", tmp_path / "signals", tmp_path / "back.onda")
     assert (tmp_path / "back.onda/back.onda.signal.arrow").exists()
     run("export", "beat", deposit, tmp_path / "prefix")
-    assert json.loads((tmp_path / "prefix/dataformats/crab/deposit/1.json").read_text())["data"] == [0, 0, "uint8"]
+    assert json.loads((tmp_path / "prefix/dataformats/crab/deposit/1.json").read_text())["data"] == [
+        0,
+        0,
+        "uint8",
+    ]
 
 
 def test_demo(tmp_path, real):

@@ -13,6 +13,7 @@ import pytest
 import soundfile
 import tifffile
 import xarray as xr
+from helpers import VIDEO, YX, ffmpeg, media, noise, numbered_video, opened, save, selections, udt
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
@@ -22,7 +23,6 @@ import crab_xarray as cx
 from crab_xarray.codecs import registry
 from crab_xarray.codecs.pyav import open_pyav_video
 from crab_xarray.codecs.video import open_ffmpeg_video
-from helpers import VIDEO, YX, ffmpeg, media, noise, numbered_video, opened, save, selections, udt
 
 RGB, SOUND = [*YX, "chromatic"], ["temporal 0.000125 s", "feature"]
 
@@ -50,25 +50,51 @@ def test_public_files(number, real, tmp_path, monkeypatch):
         if "sha256" in expected:
             assert hashlib.sha256(values.tobytes()).hexdigest() == expected["sha256"]
         for probe in expected.get("probes", ()):
-            assert values[tuple(slice(*ends) for ends in probe["index"])].mean() == pytest.approx(probe["mean"], abs=expected["tolerance"])
+            assert values[tuple(slice(*ends) for ends in probe["index"])].mean() == pytest.approx(
+                probe["mean"], abs=expected["tolerance"]
+            )
         for key in (slice(-2, None), slice(len(values) // 2, None, 3)):
             assert_array_equal(data[key], values[key])
     cx.write(tmp_path / "packed/", cx.Entry(udt(0), real / "media" / item["file"]))
     packed = cx.open_deposit(tmp_path / "packed").entries.iloc[0]
-    assert (np.prod(packed.extents), packed.numerical_format, packed.bit_depth) == (values.size, values.dtype, item["bit_depth"])
+    assert (np.prod(packed.extents), packed.numerical_format, packed.bit_depth) == (
+        values.size,
+        values.dtype,
+        item["bit_depth"],
+    )
 
 
 def transcoded(folder, name, shape, *options):
     """Encode noise with ffmpeg, and decode it from start to end as the reference."""
-    ffmpeg("-f", "s16le", "-ar", 44100, "-ac", 2, "-i", "-", *options, folder / name, feed=(noise(*shape, dtype="i2") * 99).tobytes())
+    ffmpeg(
+        "-f",
+        "s16le",
+        "-ar",
+        44100,
+        "-ac",
+        2,
+        "-i",
+        "-",
+        *options,
+        folder / name,
+        feed=(noise(*shape, dtype="i2") * 99).tobytes(),
+    )
     lossless = "flac" in options
-    values = np.frombuffer(ffmpeg("-i", folder / name, "-f", "s16le" if lossless else "f32le", "-"), "i2" if lossless else "f4")
+    values = np.frombuffer(
+        ffmpeg("-i", folder / name, "-f", "s16le" if lossless else "f32le", "-"), "i2" if lossless else "f4"
+    )
     return (folder / name).read_bytes(), values.reshape(-1, 2), SOUND
 
 
 def video(folder, name):
     blob = numbered_video(folder / name, 40, "-g", 9, "-bf", 2)
-    return blob, np.frombuffer(ffmpeg("-i", folder / name, "-f", "rawvideo", "-pix_fmt", "rgb24", "-"), "u1").reshape(40, 32, 64, 3), VIDEO
+    return (
+        blob,
+        np.frombuffer(ffmpeg("-i", folder / name, "-f", "rawvideo", "-pix_fmt", "rgb24", "-"), "u1").reshape(
+            40, 32, 64, 3
+        ),
+        VIDEO,
+    )
 
 
 def stack(pixels, **options):
@@ -83,7 +109,11 @@ def jpeg():
 
 DEEP, PCM, LONG = noise(3, 40, 50, 3, dtype="u2") * 500, noise(300_000, 2, dtype="i2") - 60, (500_000, 2)
 CASES = {
-    "application/octet-stream": lambda _: ((a := noise(3, 40, 3000, dtype="f4")).tobytes(), a, ["feature", *YX]),
+    "application/octet-stream": lambda _: (
+        (a := noise(3, 40, 3000, dtype="f4")).tobytes(),
+        a,
+        ["feature", *YX],
+    ),
     "video/mp4; codecs=avc1": lambda f: video(f, "a.mp4"),
     "video/x-matroska": lambda f: video(f, "a.mkv"),
     "video/mp4; by=ffmpeg": lambda f: video(f, "a.mp4"),
@@ -132,7 +162,9 @@ class TestContract:
     def test_threads(self, case):
         starts = np.random.default_rng(0).integers(0, len(case[1]), 6)
         with ThreadPoolExecutor(4) as pool:
-            for start, values in zip(starts, pool.map(lambda start: case[0][start : start + 3].values, starts), strict=True):
+            for start, values in zip(
+                starts, pool.map(lambda start: case[0][start : start + 3].values, starts), strict=True
+            ):
                 assert_array_equal(values, case[1][start : start + 3])
 
     def test_wrong_extents(self, case, tmp_path):
@@ -140,7 +172,9 @@ class TestContract:
         with pytest.raises(cx.CrabError, match=rf"d\.parquet: entry {udt(0)}.*\({shape[0] + 1}, "):
             wrapped(tmp_path, blob, mime_type, (shape[0] + 1, *shape[1:]), dtype, types)[0].load()
 
-    @pytest.mark.parametrize("damage", [lambda blob: blob[: len(blob) * 6 // 10], lambda blob: bytes(range(256)) * 9])
+    @pytest.mark.parametrize(
+        "damage", [lambda blob: blob[: len(blob) * 6 // 10], lambda blob: bytes(range(256)) * 9]
+    )
     def test_damage(self, case, damage, tmp_path):
         with pytest.raises(cx.CrabError, match=rf"d\.parquet: entry {udt(0)}"):
             wrapped(tmp_path, damage(case[2][0]), *case[2][1:]).load()
@@ -148,7 +182,10 @@ class TestContract:
 
 def test_the_declared_order_wins(tmp_path):
     png, wav = imagecodecs.png_encode(DEEP[0, :3, :3]), written(soundfile.write, PCM[:2], 8000, format="WAV")
-    assert_array_equal(wrapped(tmp_path, png, "image/png", (3, 3, 3), "u2", ["chromatic", *YX]), DEEP[0, :3, :3].transpose(2, 0, 1))
+    assert_array_equal(
+        wrapped(tmp_path, png, "image/png", (3, 3, 3), "u2", ["chromatic", *YX]),
+        DEEP[0, :3, :3].transpose(2, 0, 1),
+    )
     assert_array_equal(wrapped(tmp_path, wav, "audio/wav", (2, 2), "i2", SOUND[::-1]), PCM[:2].T)
     mono = written(soundfile.write, PCM[:6, 0], 8000, format="WAV")
     assert_array_equal(wrapped(tmp_path, mono, "audio/wav", (6, 1), "i2", SOUND), PCM[:6, :1])
@@ -157,7 +194,9 @@ def test_the_declared_order_wins(tmp_path):
     blob, frames, _ = video(tmp_path, "a.mp4")
     planar = wrapped(tmp_path, blob, "video/mp4", (40, 3, 32, 64), "f4", [VIDEO[0], "chromatic", *YX])
     assert_array_equal(planar[7], frames[7].transpose(2, 0, 1))
-    np.testing.assert_allclose(wrapped(tmp_path, blob, "video/mp4", (40, 32, 64), "u1", VIDEO[:3]), frames[..., 1], atol=2)
+    np.testing.assert_allclose(
+        wrapped(tmp_path, blob, "video/mp4", (40, 32, 64), "u1", VIDEO[:3]), frames[..., 1], atol=2
+    )
 
 
 def test_the_declared_type_wins(tmp_path):
@@ -177,7 +216,10 @@ def test_rotation_only_when_just_that_fits(orientation, tmp_path):
     (exif := Image.Exif())[0x0112] = orientation
     image = Image.open(io.BytesIO(blob := written(Image.fromarray(noise(8, 16)).save, "JPEG", exif=exif)))
     assert_array_equal(wrapped(tmp_path, blob, "image/jpeg", (8, 16), "u1", YX), np.asarray(image))
-    assert_array_equal(wrapped(tmp_path, blob, "image/jpeg", (16, 8), "u1", YX)[3:, [5, 0]], np.asarray(ImageOps.exif_transpose(image))[3:, [5, 0]])
+    assert_array_equal(
+        wrapped(tmp_path, blob, "image/jpeg", (16, 8), "u1", YX)[3:, [5, 0]],
+        np.asarray(ImageOps.exif_transpose(image))[3:, [5, 0]],
+    )
 
 
 @pytest.mark.parametrize("bits", [1, 2, 4])
@@ -186,7 +228,9 @@ def test_shallow_palettes(bits, tmp_path):
     palette = Image.fromarray(pixels).convert("P")
     palette.putpalette([value for i in range(2**bits) for value in (i, 2 * i, 3 * i)])
     blob = written(palette.save, "PNG", bits=bits)
-    assert_array_equal(wrapped(tmp_path, blob, "image/png", (5, 9, 3), "u1", RGB), pixels[..., None] * [1, 2, 3])
+    assert_array_equal(
+        wrapped(tmp_path, blob, "image/png", (5, 9, 3), "u1", RGB), pixels[..., None] * [1, 2, 3]
+    )
 
 
 def test_an_unknown_type_fails_only_when_read(tmp_path, client, monkeypatch):

@@ -11,6 +11,7 @@ from contextlib import suppress
 
 import pandas as pd
 import pytest
+from helpers import entry, noise, save, udt
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -19,11 +20,14 @@ from crab_xarray.interop import beat, neuroglancer
 from crab_xarray.spec.domain import Scale, parse_domain
 from crab_xarray.spec.layout import parse_axes
 from crab_xarray.storage import pages
-from helpers import entry, noise, save, udt
 
 SECONDS = float(os.environ.get("CRAB_FUZZ_SECONDS", 0))
 pytestmark = pytest.mark.timeout(SECONDS + 240)
-EDITS = st.lists(st.tuples(st.floats(0, 1, exclude_max=True), st.binary(max_size=4) | st.just(b"\xff" * 8), st.booleans()), min_size=1, max_size=4)
+EDITS = st.lists(
+    st.tuples(st.floats(0, 1, exclude_max=True), st.binary(max_size=4) | st.just(b"\xff" * 8), st.booleans()),
+    min_size=1,
+    max_size=4,
+)
 
 
 def fuzz(check, *strategies):
@@ -51,11 +55,16 @@ def words(*choices):
 def json_values(*leaves):
     names = st.sampled_from(["a", "b", "#extends", "#description", "#schema_version"]) | st.text(max_size=2)
     plain = st.sampled_from(leaves) | st.integers() | st.floats() | st.booleans() | st.none()
-    return st.recursive(plain, lambda inner: st.lists(inner, max_size=4) | st.dictionaries(names, inner, max_size=4))
+    return st.recursive(
+        plain, lambda inner: st.lists(inner, max_size=4) | st.dictionaries(names, inner, max_size=4)
+    )
 
 
 def test_page_headers(tmp_path):
-    rows = [entry(i, noise(3, 3, seed=i % 3), **({"data": None, "data_uri": "x"} if i == 2 else {})) for i in range(6)]
+    rows = [
+        entry(i, noise(3, 3, seed=i % 3), **({"data": None, "data_uri": "x"} if i == 2 else {}))
+        for i in range(6)
+    ]
     files = []
     for codec in ("none", "snappy", "zstd"):
         for version in ("1.0", "2.0"):
@@ -90,7 +99,13 @@ def test_domain_types():
             with suppress(cx.CrabError):
                 assert len({axis.name for axis in parse_axes(listed, 2)}) == 2
 
-    fuzz(check, words("spatial ", "a ", " log ", "1", "0", "-", ".", "e9", "e-300", "e308", " ", " um", " kHz", "log"), json_values("spatial", ""))
+    fuzz(
+        check,
+        words(
+            "spatial ", "a ", " log ", "1", "0", "-", ".", "e9", "e-300", "e308", " ", " um", " kHz", "log"
+        ),
+        json_values("spatial", ""),
+    )
 
 
 def test_udts():
@@ -101,17 +116,30 @@ def test_udts():
             assert cx.compact_udt(given)[1:] == binary[1:21]
 
     forms = [udt(1).encode(), cx.short_udt(udt(1)).encode()]
-    near = st.builds(lambda form, edits: edited(form, edits).decode(errors="surrogateescape"), st.sampled_from(forms), EDITS)
-    fuzz(check, near | words("udt1__", "a__", "1", "_") | st.builds(edited, st.just(cx.binary_udt(udt(1))), EDITS))
+    near = st.builds(
+        lambda form, edits: edited(form, edits).decode(errors="surrogateescape"),
+        st.sampled_from(forms),
+        EDITS,
+    )
+    fuzz(
+        check,
+        near | words("udt1__", "a__", "1", "_") | st.builds(edited, st.just(cx.binary_udt(udt(1))), EDITS),
+    )
 
 
 def test_neuroglancer_records_and_shards(tmp_path):
     dep = cx.open_deposit(save(tmp_path / "in/d.parquet", [entry(0, noise(20, 20))]))
     with cx.annotate(dep, tmp_path / "in") as log:
-        log.add_table(pd.DataFrame({"udt": udt(0), "x_start": range(6), "x_stop": range(1, 7), "cell": 1, "taxon": "a"}))
+        log.add_table(
+            pd.DataFrame({"udt": udt(0), "x_start": range(6), "x_stop": range(1, 7), "cell": 1, "taxon": "a"})
+        )
     for sharded in (False, True):
-        neuroglancer.from_crab(cx.open_deposit(tmp_path / "in"), tmp_path / f"out{sharded}", udt(0), sharded, ["cell"], 2)
-    paths = sorted(path for path in tmp_path.glob("out*/**/*") if path.is_file() and path.suffix != ".parquet")
+        neuroglancer.from_crab(
+            cx.open_deposit(tmp_path / "in"), tmp_path / f"out{sharded}", udt(0), sharded, ["cell"], 2
+        )
+    paths = sorted(
+        path for path in tmp_path.glob("out*/**/*") if path.is_file() and path.suffix != ".parquet"
+    )
 
     def check(path, edits, kind, bounds):
         root = tmp_path / path.relative_to(tmp_path).parts[0]
@@ -122,7 +150,9 @@ def test_neuroglancer_records_and_shards(tmp_path):
             with warnings.catch_warnings(action="ignore"):
                 assert neuroglancer.read(root, bounds).id.is_unique
         except cx.CrabError as error:
-            assert path.name == "info" or not isinstance(error.__cause__, LookupError | TypeError | MemoryError), error
+            assert path.name == "info" or not isinstance(
+                error.__cause__, LookupError | TypeError | MemoryError
+            ), error
         finally:
             for place, content in before.items():
                 place.write_bytes(content)
@@ -143,6 +173,15 @@ def test_beat_declarations(tmp_path):
             assert "user/a" not in json.dumps(declaration.fields)
             declaration.validate(record)
 
-    kinds = st.sampled_from(["int8", "bool", "complex64", "user/a/2", [0, "float32"], [2, 0, {"a": "string"}]]) | values
+    kinds = (
+        st.sampled_from(["int8", "bool", "complex64", "user/a/2", [0, "float32"], [2, 0, {"a": "string"}]])
+        | values
+    )
     documents = st.dictionaries(st.sampled_from(["a", "b", "#extends"]), kinds, max_size=2) | values
-    fuzz(check, documents, documents, st.none() | EDITS, st.dictionaries(st.sampled_from("ab"), values) | values)
+    fuzz(
+        check,
+        documents,
+        documents,
+        st.none() | EDITS,
+        st.dictionaries(st.sampled_from("ab"), values) | values,
+    )

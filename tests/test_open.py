@@ -9,14 +9,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import xarray as xr
+from helpers import VIDEO, entry, media, noise, note, opened, padded, python, ragged, save, selections, udt
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from servers import total
 
 import crab_xarray as cx
 from crab_xarray.backend import shims
-from helpers import VIDEO, entry, media, noise, note, opened, padded, python, ragged, save, selections, udt
-from servers import total
 
 
 def test_the_entry_point_is_light():
@@ -27,7 +27,17 @@ from importlib.metadata import entry_points
 entry_points(group="xarray.backends")["crab"].load()
 print(*(set(sys.modules) - before))"""
     loaded = python(code).split()
-    heavy = ("dask", "s3fs", "soundfile", "imageio_ffmpeg", "tifffile", "imagecodecs", "PIL", "av", "crab_xarray.codecs")
+    heavy = (
+        "dask",
+        "s3fs",
+        "soundfile",
+        "imageio_ffmpeg",
+        "tifffile",
+        "imagecodecs",
+        "PIL",
+        "av",
+        "crab_xarray.codecs",
+    )
     assert "crab_xarray.backend.entrypoint" in loaded
     assert not [name for name in loaded if name in heavy]
 
@@ -63,7 +73,9 @@ def test_other_openers(tmp_path):
     assert_array_equal(xr.open_dataarray(tmp_path, engine="crab"), padded(images))
     assert xr.open_dataarray(tmp_path, engine="crab", drop_variables="data").name == "mask"
     assert list(xr.open_groups(tmp_path, engine="crab")) == ["/", "/y_x_uint8"]
-    assert_array_equal(xr.open_datatree(tmp_path / "data.parquet", chunks={})["y_x_uint8"]["data"], padded(images))
+    assert_array_equal(
+        xr.open_datatree(tmp_path / "data.parquet", chunks={})["y_x_uint8"]["data"], padded(images)
+    )
     for i in range(3):
         save(tmp_path / f"many/{i}.parquet", [entry(f"{i}{j}", np.full((2, 2), 2 * i + j)) for j in range(2)])
     for options in ({}, {"combine": "nested", "concat_dim": "entry"}):
@@ -75,7 +87,14 @@ def test_other_files_are_left_alone(tmp_path):
     pq.write_table(pa.table({"data": [1]}), tmp_path / "other.parquet")
     xr.Dataset({"a": 1}).to_netcdf(tmp_path / "a.nc")
     engine = xr.backends.list_engines()["crab"]
-    for source in (tmp_path / "other.parquet", tmp_path / "a.nc", tmp_path, tmp_path / "absent", io.BytesIO(b"x"), 3):
+    for source in (
+        tmp_path / "other.parquet",
+        tmp_path / "a.nc",
+        tmp_path,
+        tmp_path / "absent",
+        io.BytesIO(b"x"),
+        3,
+    ):
         assert not engine.guess_can_open(source)
 
 
@@ -95,7 +114,19 @@ def test_options(tmp_path):
     assert opened(tmp_path, chunks={"entry": 6, "y": -1}).data.chunks == ((6,), (7,), (9,))
 
 
-DTYPES = ["bool", "int8", "uint16", "int32", "uint64", "float16", "float32", "float64", "longdouble", "complex64", "clongdouble"]
+DTYPES = [
+    "bool",
+    "int8",
+    "uint16",
+    "int32",
+    "uint64",
+    "float16",
+    "float32",
+    "float64",
+    "longdouble",
+    "complex64",
+    "clongdouble",
+]
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -117,11 +148,22 @@ def test_padding_never_rounds(tmp_path):
 
 def test_groups_and_renditions(tmp_path):
     small, large = entry(0, noise(2, 3)), entry(0, noise(4, 6))
-    save(tmp_path / "a.parquet", [small, entry(1, noise(4, 6)), entry(2, np.ones(3, "f4"), ["temporal"], value_domain="magnitude 1 Pa")])
+    save(
+        tmp_path / "a.parquet",
+        [
+            small,
+            entry(1, noise(4, 6)),
+            entry(2, np.ones(3, "f4"), ["temporal"], value_domain="magnitude 1 Pa"),
+        ],
+    )
     save(tmp_path / "b.parquet", [large, small])
     save(tmp_path / "log.parquet", [note(0, (1, 2, 1, 4), (4, 6)) | {"sha256": large["sha256"]}])
     tree = xr.open_datatree(tmp_path, engine="crab")
-    assert {name: node.sizes["entry"] for name, node in tree.children.items()} == {"y_x_uint8": 2, "time_float32": 1, "y_x_uint8_2": 1}
+    assert {name: node.sizes["entry"] for name, node in tree.children.items()} == {
+        "y_x_uint8": 2,
+        "time_float32": 1,
+        "y_x_uint8_2": 1,
+    }
     assert tree["time_float32"]["data"].units == "Pa"
     with pytest.raises(ValueError, match=r"y_x_uint8_2.*group=.*open_datatree"):
         opened(tmp_path)
@@ -132,13 +174,22 @@ def test_groups_and_renditions(tmp_path):
     picked = opened(tmp_path, udt=udt(0), sha256=small["sha256"].hex())
     assert picked.mask.values.tolist() == [[True, True, False], [False] * 3]
     assert cx.open_deposit(tmp_path).regions.same_source.tolist() == [True]
-    assert cx.open_deposit([tmp_path / "a.parquet", tmp_path / "log.parquet"]).regions.same_source.tolist() == [False]
+    assert cx.open_deposit(
+        [tmp_path / "a.parquet", tmp_path / "log.parquet"]
+    ).regions.same_source.tolist() == [False]
 
 
 def test_differing_scales(tmp_path):
-    save(tmp_path / "d.parquet", [entry(0, noise(2, 2)), entry(1, noise(2, 2), ["spatial 2 m", "spatial 250 mm"])])
+    save(
+        tmp_path / "d.parquet",
+        [entry(0, noise(2, 2)), entry(1, noise(2, 2), ["spatial 2 m", "spatial 250 mm"])],
+    )
     ds = opened(tmp_path)
-    assert (ds.y.values.tolist(), ds.y_step.values.tolist(), ds.x.values.tolist()) == ([0, 1], [0.5, 2], [0, 0.25])
+    assert (ds.y.values.tolist(), ds.y_step.values.tolist(), ds.x.values.tolist()) == (
+        [0, 1],
+        [0.5, 2],
+        [0, 0.25],
+    )
     assert "x_step" not in ds
     assert "units" not in ds.y.attrs
 
@@ -146,23 +197,35 @@ def test_differing_scales(tmp_path):
 def test_regions_labels_and_names(tmp_path):
     save(tmp_path / "d.parquet", [entry(0, noise(2, 4))])
     boxes = [(0, 1, 0, 2), (0, 2, 0, 4), (0, 1, 1, 3)]
-    save(tmp_path / "a.parquet", [note(0, box, (2, 4), i, x=i, y_start=i, **{"a/b": i}) for i, box in enumerate(boxes)])
+    save(
+        tmp_path / "a.parquet",
+        [note(0, box, (2, 4), i, x=i, y_start=i, **{"a/b": i}) for i, box in enumerate(boxes)],
+    )
     ds = opened(tmp_path, udt=udt(0))
     assert ds.labels.values.tolist() == [[1, 3, 3, 2], [2, 2, 2, 2]]
-    assert (ds.region_x_start.values.tolist(), ds.region_x_stop.values.tolist()) == ([0, 0, 0.25], [0.5, 1, 0.75])
+    assert (ds.region_x_start.values.tolist(), ds.region_x_stop.values.tolist()) == (
+        [0, 0, 0.25],
+        [0.5, 1, 0.75],
+    )
     assert (ds.field_x, ds.a_b, ds.region_field_y_start.values.tolist()) == (1, 1, [0, 1, 2])
 
 
 def test_seventy_thousand_labels(tmp_path):
     save(tmp_path / "d.parquet", [entry(0, np.zeros((280, 250), "u1"))])
-    save(tmp_path / "a.parquet", [note(0, (i // 250, i // 250 + 1, i % 250, i % 250 + 1), (280, 250), i) for i in range(70_000)])
+    save(
+        tmp_path / "a.parquet",
+        [note(0, (i // 250, i // 250 + 1, i % 250, i % 250 + 1), (280, 250), i) for i in range(70_000)],
+    )
     assert_array_equal(opened(tmp_path).labels.values.ravel(), np.arange(1, 70_001))
 
 
 @pytest.mark.parametrize("chunks", [None, {}])
 def test_one_frame_of_a_huge_mask(chunks, tmp_path):
     shape = (20_000, 1080, 1920, 3)
-    save(tmp_path / "d.parquet", [media(0, b"-", "video/mp4", shape, "u1", VIDEO) | {"data": None, "data_uri": "dive.mp4"}])
+    save(
+        tmp_path / "d.parquet",
+        [media(0, b"-", "video/mp4", shape, "u1", VIDEO) | {"data": None, "data_uri": "dive.mp4"}],
+    )
     save(tmp_path / "a.parquet", [note(0, (5000, 9000, 10, 20), shape[:2])])
     mask = opened(tmp_path, udt=udt(0), chunks=chunks).mask
     tracemalloc.start()
@@ -179,7 +242,9 @@ def stack(tmp_path_factory):
     labels = padded([np.full(image.shape, 2 * i + 1) for i, image in enumerate(images)], 0)
     labels[:, 1:3, 2:5] += 1
     dims = ("entry", "y", "x")
-    return folder, xr.Dataset({"data": (dims, padded(images)), "labels": (dims, labels), "mask": (dims, labels > 0)})
+    return folder, xr.Dataset(
+        {"data": (dims, padded(images)), "labels": (dims, labels), "mask": (dims, labels > 0)}
+    )
 
 
 @given(selections({"entry": 6, "y": 7, "x": 9}), st.sampled_from([None, {}, "split"]), st.data())
@@ -247,7 +312,9 @@ def test_the_fingerprint_shim_tells_old_from_new(shim, tmp_path, monkeypatch):
 def test_saving(store, chunks, tmp_path):
     images = ragged(tmp_path / "in")
     odd = {"big": 2**62 + 1, "flag": True, "list": [1, 2], "blob": b"\0"}
-    save(tmp_path / "in/odd.parquet", [note(0, (0, 1), (1,), 500, **odd), note(1, (0, 1), (1,), 500, to=None)])
+    save(
+        tmp_path / "in/odd.parquet", [note(0, (0, 1), (1,), 500, **odd), note(1, (0, 1), (1,), 500, to=None)]
+    )
     ds = opened(tmp_path / "in", chunks=chunks)
     assert (int(ds.big.values[0]), ds.crab.mask(big=2**62 + 1).sum()) == (2**62 + 1, images[0].size)
     ds.to_zarr(tmp_path / store, consolidated=False) if store == "a.zarr" else ds.to_netcdf(tmp_path / store)
@@ -272,11 +339,17 @@ def test_annotations_alone(stack):
 
 
 def test_fit_pad(tmp_path):
-    save(tmp_path / "d.parquet", [entry(0, np.uint8([[1, 2, 3, 4, 5, 6]])), entry(1, np.uint8([[7], [8], [9]]))])
+    save(
+        tmp_path / "d.parquet",
+        [entry(0, np.uint8([[1, 2, 3, 4, 5, 6]])), entry(1, np.uint8([[7], [8], [9]]))],
+    )
     save(tmp_path / "a.parquet", [note(0, (0, 1, 0, 3), (1, 6))])
     ds = opened(tmp_path, shape={"y": 3, "x": 4}, chunks={})
     assert ds.data.dtype == np.uint8
-    assert ds.data.values.tolist() == [[[0] * 4, [2, 3, 4, 5], [0] * 4], [[0, 7, 0, 0], [0, 8, 0, 0], [0, 9, 0, 0]]]
+    assert ds.data.values.tolist() == [
+        [[0] * 4, [2, 3, 4, 5], [0] * 4],
+        [[0, 7, 0, 0], [0, 8, 0, 0], [0, 9, 0, 0]],
+    ]
     assert ds.data.where(ds.mask).sum() == 5
     assert_array_equal(ds.crab.mask(), ds.mask)
     assert ds.isel(entry=1).crab.trim().data.values.tolist() == [[7], [8], [9]]
@@ -292,7 +365,9 @@ def test_fit_resize_agrees_with_pillow(tmp_path_factory, height, width, data):
     save(folder / "d.parquet", [entry(0, image)])
     save(folder / "a.parquet", [note(0, (0, 11, 8, 16), (11, 16))])
     ds = opened(folder, udt=udt(0), shape={"y": height, "x": width}, fit="resize")
-    expected = xr.DataArray(np.asarray(Image.fromarray(image).resize((width, height), Image.BILINEAR)), dims=("y", "x"))
+    expected = xr.DataArray(
+        np.asarray(Image.fromarray(image).resize((width, height), Image.BILINEAR)), dims=("y", "x")
+    )
     key = data.draw(selections(expected.sizes))
     np.testing.assert_allclose(ds.data.isel(key), expected.isel(key), rtol=1e-5)
     assert ds.mask.sum() == height * (width - width // 2) == ds.crab.mask().sum()

@@ -4,9 +4,9 @@ import json
 import numpy as np
 import pytest
 import xarray as xr
+from helpers import opened
 
 import crab_xarray as cx
-from helpers import opened
 
 WRITERS = ["duckdb", "polars", "pandas", "zstd-v2", "spec", "crabdeposit-0.3", "crabdeposit-0.2"]
 
@@ -15,7 +15,9 @@ WRITERS = ["duckdb", "polars", "pandas", "zstd-v2", "spec", "crabdeposit-0.3", "
 def test_every_writer_gives_the_expected_values(real, writer):
     expected = json.loads((real / "crab/expected.json").read_text())
     source = real / "crab/ifcb" if writer == "ifcb" else real / f"crab/writers/{writer}-*.parquet"
-    names = {"ifcb": ["roi_x", "roi_y", "adc_time", "pmt_b", "label", "score"]}.get(writer, ["label", "score"])
+    names = {"ifcb": ["roi_x", "roi_y", "adc_time", "pmt_b", "label", "score"]}.get(
+        writer, ["label", "score"]
+    )
     ds, dep = opened(source, chunks={}).compute(), cx.open_deposit(source)
     assert sorted(ds.entry.values) == sorted(item["udt"] for item in expected)
     for item in expected:
@@ -31,7 +33,9 @@ def test_every_writer_gives_the_expected_values(real, writer):
 
 def test_grouping_by_label(real):
     expected = json.loads((real / "crab/expected.json").read_text())
-    means = [e["sum"] / np.prod(e["shape"]) for e in expected if e["fields"].get("label") == "Mesodinium_rubrum"]
+    means = [
+        e["sum"] / np.prod(e["shape"]) for e in expected if e["fields"].get("label") == "Mesodinium_rubrum"
+    ]
     ds = opened(real / "crab/ifcb", chunks={})
     found = ds.data.mean(["y", "x"]).groupby("label").mean().sel(label="Mesodinium_rubrum")
     assert float(found) == pytest.approx(np.mean(means))

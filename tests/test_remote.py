@@ -1,7 +1,6 @@
 """S3, HTTP, URIs, workers, and what reads cost."""
 
 import gc
-import io
 import multiprocessing
 import os
 import pickle
@@ -11,18 +10,32 @@ import dask
 import numpy as np
 import psutil
 import pytest
+import servers
 import soundfile
 import tifffile
-import xarray as xr
 from distributed import Client
+from helpers import (
+    VIDEO,
+    YX,
+    entry,
+    ffmpeg,
+    frame_numbers,
+    media,
+    noise,
+    note,
+    numbered_video,
+    opened,
+    padded,
+    ragged,
+    save,
+    udt,
+)
 from numpy.testing import assert_array_equal
+from servers import total
 
 import crab_xarray as cx
-import servers
 from crab_xarray.codecs import registry
 from crab_xarray.codecs.video import open_ffmpeg_video
-from helpers import VIDEO, YX, entry, ffmpeg, frame_numbers, media, noise, note, numbered_video, opened, padded, ragged, save, udt
-from servers import total
 
 
 def test_s3_end_to_end(s3, client, tmp_path):
@@ -38,7 +51,15 @@ def test_s3_end_to_end(s3, client, tmp_path):
         assert ds.data.where(ds.mask).sum() == images[1][0].sum()
     with pytest.raises(cx.CrabError) as caught:
         opened(f"{s3.bucket}/absent.parquet", **options)
-    shown = [ds, ds._repr_html_(), ds.encoding, ds.data.encoding, ds.data.data.dask, cx.open_deposit(s3.bucket, **options), caught.value]
+    shown = [
+        ds,
+        ds._repr_html_(),
+        ds.encoding,
+        ds.data.encoding,
+        ds.data.data.dask,
+        cx.open_deposit(s3.bucket, **options),
+        caught.value,
+    ]
     assert "crab-test-secret" not in " ".join(map(str, shown))
 
 
@@ -47,7 +68,9 @@ def test_a_replaced_file_is_an_error(store, s3, web, tmp_path):
     url = {"local": tmp_path, "s3": s3.bucket, "http": web.url, "counted": f"counted://{tmp_path}"}[store]
 
     def put(value):
-        cx.write(tmp_path / "d.parquet", [cx.Entry(udt(i), np.full(9, value)) for i in range(2)], overwrite=True)
+        cx.write(
+            tmp_path / "d.parquet", [cx.Entry(udt(i), np.full(9, value)) for i in range(2)], overwrite=True
+        )
         s3.fs.put_file(tmp_path / "d.parquet", f"{s3.bucket}/d.parquet")
 
     put(1)
@@ -77,8 +100,19 @@ def large(tmp_path_factory):
     path = tmp_path_factory.mktemp("large") / "d.parquet"
     frames = np.arange(256, dtype=np.uint8).repeat(2**20).reshape(256, 1024, 1024)
     small = [cx.Entry(udt(i), noise(70, 100, seed=i), YX) for i in range(6000)]
-    pictures = [cx.Entry(udt(f"png{i}"), noise(70, 100, seed=i), YX, mime_type="image/png") for i in range(300)]
-    cx.write(path, [*small[:3000], cx.Entry(udt("big"), frames, VIDEO[:3]), *small[3000:], cx.Entry(udt("big2"), frames[:1]), *pictures])
+    pictures = [
+        cx.Entry(udt(f"png{i}"), noise(70, 100, seed=i), YX, mime_type="image/png") for i in range(300)
+    ]
+    cx.write(
+        path,
+        [
+            *small[:3000],
+            cx.Entry(udt("big"), frames, VIDEO[:3]),
+            *small[3000:],
+            cx.Entry(udt("big2"), frames[:1]),
+            *pictures,
+        ],
+    )
     yield path
     path.unlink()
 
@@ -89,7 +123,9 @@ def test_a_read_fetches_its_own_bytes(name, large, reads):
         assert total(reads) < 2_000_000
         reads.clear()
         values = ds.data[200].values if name == "big" else ds.data.values
-        assert (values == (200 if name == "big" else noise(70, 100, seed=int(str(name).removeprefix("png"))))).all()
+        assert (
+            values == (200 if name == "big" else noise(70, 100, seed=int(str(name).removeprefix("png"))))
+        ).all()
         assert len(reads) <= 4
         assert total(reads) <= values.nbytes + 256_000
 
@@ -107,13 +143,33 @@ def test_a_read_on_s3_takes_few_requests(s3):
 def test_media_windows_are_read_by_range(kind, tmp_path, reads):
     path = tmp_path / {"WAV": "a.wav", "FLAC": "a.flac", "mp4": "a.mp4"}.get(kind, "a.tif")
     if kind == "mp4":
-        ffmpeg("-f", "rawvideo", "-pix_fmt", "gray", "-s", "128x128", "-i", "-", "-g", 10, "-preset", "ultrafast", path, feed=noise(600, 128, 128).tobytes())
+        ffmpeg(
+            "-f",
+            "rawvideo",
+            "-pix_fmt",
+            "gray",
+            "-s",
+            "128x128",
+            "-i",
+            "-",
+            "-g",
+            10,
+            "-preset",
+            "ultrafast",
+            path,
+            feed=noise(600, 128, 128).tobytes(),
+        )
         key = (333,)
     elif kind in ("WAV", "FLAC"):
         soundfile.write(path, noise(6_000_000, dtype="i2") * 200, 48000)
         key = (slice(4_000_000, 4_010_000),)
     else:
-        tifffile.imwrite(path, noise(8, 1024, 1024), photometric="minisblack", **({"tile": (128, 128), "compression": "zlib"} if kind == "tiles" else {}))
+        tifffile.imwrite(
+            path,
+            noise(8, 1024, 1024),
+            photometric="minisblack",
+            **({"tile": (128, 128), "compression": "zlib"} if kind == "tiles" else {}),
+        )
         key = (5, slice(500, 600), slice(500, 600))
     cx.write(tmp_path / "d.parquet", cx.Entry(udt(0), path))
     data = opened(f"counted://{tmp_path}", udt=udt(0)).data
@@ -125,7 +181,10 @@ def test_media_windows_are_read_by_range(kind, tmp_path, reads):
 def test_without_pyav_a_video_is_fetched_once(tmp_path, reads, monkeypatch):
     monkeypatch.setitem(registry.registered, "video/mp4", open_ffmpeg_video)
     blob = numbered_video(tmp_path / "a.mp4", 50, "-g", 5)
-    save(tmp_path / "d.parquet", [media(0, blob, "video/mp4", (50, 32, 64, 3), "u1", VIDEO) | {"data": None, "data_uri": "a.mp4"}])
+    save(
+        tmp_path / "d.parquet",
+        [media(0, blob, "video/mp4", (50, 32, 64, 3), "u1", VIDEO) | {"data": None, "data_uri": "a.mp4"}],
+    )
     with opened(f"counted://{tmp_path}", udt=udt(0)) as ds:
         assert list(frame_numbers(ds.data.chunk(time=7))) == list(range(50))
         assert list(frame_numbers(ds.data)) == list(range(50))
@@ -133,7 +192,9 @@ def test_without_pyav_a_video_is_fetched_once(tmp_path, reads, monkeypatch):
 
 
 def pointing(folder, uri, **changes):
-    return save(folder / "d.parquet", [entry(0, noise(2, 3), **({"data": None, "data_uri": str(uri)} | changes))])
+    return save(
+        folder / "d.parquet", [entry(0, noise(2, 3), **({"data": None, "data_uri": str(uri)} | changes))]
+    )
 
 
 def test_uris(tmp_path, web, s3):
@@ -158,8 +219,23 @@ def test_forbidden_uris(tmp_path, web):
     (folder := tmp_path / "deposit").mkdir()
     (folder / "link.bin").symlink_to(outside)
     url = f"{web.url}/deposit-not/a.bin"
-    refused = [(uri, None) for uri in ("../deposit-not/a.bin", outside, outside.as_uri(), "link.bin", "memory://a", f"simplecache::{url}")]
-    refused += [(url, False), (url, [web.url[:-1]]), (outside, [str(folder)]), (f"{web.url}/ok/../deposit-not/a.bin", [f"{web.url}/ok/"])]
+    refused = [
+        (uri, None)
+        for uri in (
+            "../deposit-not/a.bin",
+            outside,
+            outside.as_uri(),
+            "link.bin",
+            "memory://a",
+            f"simplecache::{url}",
+        )
+    ]
+    refused += [
+        (url, False),
+        (url, [web.url[:-1]]),
+        (outside, [str(folder)]),
+        (f"{web.url}/ok/../deposit-not/a.bin", [f"{web.url}/ok/"]),
+    ]
     for uri, allowed in refused:
         with pytest.raises(cx.CrabError, match=r"d\.parquet: entry.*not followed"):
             opened(pointing(folder, uri), allow_uris=allowed).load()
@@ -187,7 +263,9 @@ def test_a_task_carries_only_its_own_slice(tmp_path):
         save(tmp_path / "d.parquet", [entry(i, noise(2, 2)) for i in range(count)])
         save(tmp_path / "a.parquet", [note(i, (0, 1), (2,)) for i in range(count)])
         ds = opened(tmp_path).chunk(entry=100)
-        sizes.append([max(len(pickle.dumps(task)) for task in dict(ds[name].data.dask).values()) for name in ds])
+        sizes.append(
+            [max(len(pickle.dumps(task)) for task in dict(ds[name].data.dask).values()) for name in ds]
+        )
     assert (np.array(sizes[1]) < 1.1 * np.array(sizes[0])).all()
 
 
@@ -205,11 +283,19 @@ def test_a_killed_worker_and_a_deposit_of_five_times_the_memory(tmp_path, s3):
     save(tmp_path / "d.parquet", [row | {"udt": udt(i), "udt_bin": None} for i in range(300)])
     images = ragged(tmp_path / "small")
     s3.fs.put_file(tmp_path / "small/data.parquet", f"{s3.bucket}/d.parquet")
-    options = {"n_workers": 1, "threads_per_worker": 1, "memory_limit": "500MB", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "memory_limit": "500MB",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with Client(**options):
         assert opened(tmp_path / "d.parquet", chunks={}).data.max().compute() == 3
         data = opened(s3.bucket, storage_options=s3.options).data.chunk(entry=1).data
-        assert_array_equal(data.map_blocks(die_once, str(tmp_path / "died"), meta=data._meta).compute(), padded(images))
+        assert_array_equal(
+            data.map_blocks(die_once, str(tmp_path / "died"), meta=data._meta).compute(), padded(images)
+        )
     assert (tmp_path / "died").exists()
 
 

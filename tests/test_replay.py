@@ -4,14 +4,14 @@ import random
 from collections import Counter
 
 import pandas as pd
+import plain_replay
 import pyarrow as pa
 import pytest
+from helpers import NULL, T0, entry, noise, note, opened, save, udt
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import crab_xarray as cx
-import plain_replay
-from helpers import NULL, T0, entry, noise, note, opened, save, udt
 
 BOXES = [
     ((0, 4, 0, 4), (4, 4)),
@@ -42,7 +42,13 @@ def rows(draw):
 
 def found(dep):
     return Counter(
-        (row.udt, row.start, row.stop, row.pending_move, *(None if pd.isna(value) else value for value in (row.a, row.b)))
+        (
+            row.udt,
+            row.start,
+            row.stop,
+            row.pending_move,
+            *(None if pd.isna(value) else value for value in (row.a, row.b)),
+        )
         for row in dep.regions.itertuples()
     )
 
@@ -64,7 +70,10 @@ def scatter(folder, log, seed):
         if some := shuffled[part::3]:
             save(folder / f"log{part}.parquet", some, row_group_size=2)
     for sample in range(2):
-        save(folder / f"d{sample}.parquet", [entry(udt(0, sample), noise(*EXTENTS)), entry(udt(0, sample), noise(6, 5))])
+        save(
+            folder / f"d{sample}.parquet",
+            [entry(udt(0, sample), noise(*EXTENTS)), entry(udt(0, sample), noise(6, 5))],
+        )
     return folder
 
 
@@ -74,8 +83,12 @@ def test_replay_agrees_with_the_plain_one(tmp_path_factory, log, seed, cut):
     one, other = (scatter(tmp_path_factory.mktemp("log"), log, s) for s in (seed, seed + 1))
     dep, twin = cx.open_deposit(one), cx.open_deposit(other)
     assert found(dep) == expected(log)
-    assert found(cx.open_deposit(one, as_of=T0 + cut)) == expected([r for r in log if r["last_modified"] <= T0 + cut])
-    assert [row["uuid"].hex() for row in plain_replay.in_order(log)] == list(dep.history().uuid.str.replace("-", ""))
+    assert found(cx.open_deposit(one, as_of=T0 + cut)) == expected(
+        [r for r in log if r["last_modified"] <= T0 + cut]
+    )
+    assert [row["uuid"].hex() for row in plain_replay.in_order(log)] == list(
+        dep.history().uuid.str.replace("-", "")
+    )
     pd.testing.assert_frame_equal(dep.regions, twin.regions)
     # A search that skips files gives what reading them all gives.
     assert found(cx.open_deposit(one).select(udt=udt(0, 1))) == found(dep.select(udt=udt(0, 1)))
@@ -95,17 +108,33 @@ def test_history_and_disputes(tmp_path):
     dep = cx.open_deposit(path := save(tmp_path / "a.parquet", log))
     history = dep.history()
     assert list(history.action) == ["create", "update", "update", "create", "move", "pending_move", "delete"]
-    assert history.loc[2, ["annotator", "software", "file", "set", "discarded"]].tolist() == [a, "urn:test", str(path), ("taxon",), ("score",)]
+    assert history.loc[2, ["annotator", "software", "file", "set", "discarded"]].tolist() == [
+        a,
+        "urn:test",
+        str(path),
+        ("taxon",),
+        ("score",),
+    ]
     assert history.moved_to[4] == history.uuid[3] == history.region[0] == dep.regions.uuid[0]
     assert len(dep.history(udt(1))) == 2
     assert list(dep.history(where={"taxon": "z"}).last_modified) == [pd.Timestamp(T0 + 1, unit="s")]
-    assert dep.disputes("taxon")[["source", "value"]].values.tolist() == [[a, "y"], [b, "y"], ["urn:test", "x"]]
+    assert dep.disputes("taxon")[["source", "value"]].values.tolist() == [
+        [a, "y"],
+        [b, "y"],
+        ["urn:test", "x"],
+    ]
     assert dep.disputes("score").empty
 
 
 @pytest.mark.parametrize(
     "moment",
-    [T0 + 1, T0 + 1.5, "2023-11-14T22:13:21", "2023-11-15T00:13:21+02:00", datetime.datetime(2023, 11, 14, 22, 13, 21)],
+    [
+        T0 + 1,
+        T0 + 1.5,
+        "2023-11-14T22:13:21",
+        "2023-11-15T00:13:21+02:00",
+        datetime.datetime(2023, 11, 14, 22, 13, 21),
+    ],
 )
 def test_as_of_forms(moment, tmp_path):
     save(tmp_path / "a.parquet", [note(0, (0, 1), (1,), time, n=time) for time in range(3)])

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from helpers import binary, entry, note, opened, save, udt
 
 import crab_xarray as cx
-from helpers import binary, entry, note, opened, save, udt
 
 IFCB = "udt1__usa_mc_lane_research_laboratories__imaging_flow_cytobot__IFCB225__1748567116__19"
 IFCB_BINARY = bytes.fromhex("032dc621accf3dc224a43f022373c200006839044c9400f1b21cb527d7")

@@ -9,6 +9,21 @@ import psutil
 import pytest
 import soundfile
 import xarray as xr
+from helpers import (
+    PEAK,
+    VIDEO,
+    entry,
+    ffmpeg,
+    frame_numbers,
+    indexers,
+    media,
+    note,
+    numbered_video,
+    opened,
+    python,
+    save,
+    udt,
+)
 from hypothesis import given, settings
 from numpy.testing import assert_array_equal
 
@@ -17,7 +32,6 @@ from crab_xarray.codecs import ffmpeg as runner
 from crab_xarray.codecs import registry
 from crab_xarray.codecs.pyav import PyAvVideo, open_pyav_video
 from crab_xarray.codecs.video import open_ffmpeg_video
-from helpers import PEAK, VIDEO, entry, ffmpeg, frame_numbers, indexers, media, note, numbered_video, opened, python, save, udt
 
 H264 = ["-c:v", "libx264", "-g", 16, "-bf", 3, "-x264-params"]
 FIXED = "scenecut=0:b-adapt=0"
@@ -25,7 +39,12 @@ KINDS = {
     "closed.mp4": [*H264, FIXED],
     "open.mp4": [*H264, f"{FIXED}:open-gop=1:keyint=14"],
     "open.mkv": [*H264, f"{FIXED}:open-gop=1:keyint=14"],
-    "h265.mp4": ["-c:v", "libx265", "-x265-params", "keyint=14:min-keyint=14:b-adapt=0:bframes=3:log-level=none"],
+    "h265.mp4": [
+        "-c:v",
+        "libx265",
+        "-x265-params",
+        "keyint=14:min-keyint=14:b-adapt=0:bframes=3:log-level=none",
+    ],
     "variable.mp4": [*H264, FIXED, "-vf", "setpts=N+floor(N/7)*5", "-fps_mode", "passthrough"],
     "late.mkv": [*H264, FIXED, "-output_ts_offset", 3.3],
     "fragments.mp4": [*H264, FIXED, "-movflags", "frag_keyframe+empty_moov"],
@@ -35,21 +54,28 @@ CODECS = {"ffmpeg": open_ffmpeg_video, "pyav": open_pyav_video}
 
 
 def wrap(folder, blob, name, shape=(100, 32, 64, 3)):
-    save(folder / "d.parquet", [media(0, blob, "video/mp4" if name.endswith("mp4") else "video/matroska", shape, "u1", VIDEO)])
+    save(
+        folder / "d.parquet",
+        [media(0, blob, "video/mp4" if name.endswith("mp4") else "video/matroska", shape, "u1", VIDEO)],
+    )
     return opened(folder, udt=udt(0), cache=False)
 
 
 @pytest.fixture(scope="module", params=CODECS)
 def codec(request):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(registry, "registered", dict.fromkeys(("video/mp4", "video/matroska"), CODECS[request.param]))
+        patch.setattr(
+            registry, "registered", dict.fromkeys(("video/mp4", "video/matroska"), CODECS[request.param])
+        )
         yield request.param
 
 
 @pytest.fixture(scope="module", params=KINDS)
 def clip(request, codec, tmp_path_factory):
     folder = tmp_path_factory.mktemp("clip")
-    with wrap(folder, numbered_video(folder / request.param, 100, *KINDS[request.param]), request.param) as ds:
+    with wrap(
+        folder, numbered_video(folder / request.param, 100, *KINDS[request.param]), request.param
+    ) as ds:
         yield ds.data, ds.data.values
 
 
@@ -73,8 +99,18 @@ def test_edit_lists_and_rotation(codec, tmp_path):
         assert list(frame_numbers(data)) == list(range(40 - count, 40))
         assert frame_numbers(data[20]) == 60 - count
     for degrees in (90, 270):
-        ffmpeg("-display_rotation", degrees, "-i", tmp_path / "a.mp4", "-c", "copy", turned := tmp_path / "turned.mp4")
-        upright = np.frombuffer(ffmpeg("-i", turned, "-f", "rawvideo", "-pix_fmt", "rgb24", "-"), "u1").reshape(40, 64, 32, 3)
+        ffmpeg(
+            "-display_rotation",
+            degrees,
+            "-i",
+            tmp_path / "a.mp4",
+            "-c",
+            "copy",
+            turned := tmp_path / "turned.mp4",
+        )
+        upright = np.frombuffer(
+            ffmpeg("-i", turned, "-f", "rawvideo", "-pix_fmt", "rgb24", "-"), "u1"
+        ).reshape(40, 64, 32, 3)
         assert_array_equal(wrap(tmp_path, turned.read_bytes(), "mp4", upright.shape).data, upright)
 
 
@@ -99,7 +135,17 @@ def decoders():
 @pytest.fixture
 def long_video(tmp_path, monkeypatch):
     monkeypatch.setitem(registry.registered, "video/mp4", open_ffmpeg_video)
-    ffmpeg("-f", "lavfi", "-i", "testsrc=size=320x240", "-frames:v", 100, "-preset", "ultrafast", tmp_path / "a.mp4")
+    ffmpeg(
+        "-f",
+        "lavfi",
+        "-i",
+        "testsrc=size=320x240",
+        "-frames:v",
+        100,
+        "-preset",
+        "ultrafast",
+        tmp_path / "a.mp4",
+    )
     return wrap(tmp_path, (tmp_path / "a.mp4").read_bytes(), "mp4", (100, 240, 320, 3))
 
 
@@ -127,7 +173,11 @@ xarray.open_dataset(sys.argv[1]).data[0, 3].load()
 print(psutil.Process().children()[0].pid, flush=True)
 {ending}"""
     (scratch := tmp_path / "scratch").mkdir()
-    pid = int(subprocess.run([sys.executable, "-c", code, tmp_path / "d.parquet", scratch], capture_output=True).stdout)
+    pid = int(
+        subprocess.run(
+            [sys.executable, "-c", code, tmp_path / "d.parquet", scratch], capture_output=True
+        ).stdout
+    )
     children = [psutil.Process(pid)] if psutil.pid_exists(pid) else []
     assert all(child.status() == "zombie" for child in psutil.wait_procs(children, 3)[1])
     assert not list(scratch.iterdir())
@@ -143,7 +193,11 @@ def test_a_silent_ffmpeg_is_stopped(long_video, tmp_path, monkeypatch):
 
 def test_a_playlist_is_not_followed(codec, tmp_path, web):
     with pytest.raises(cx.CrabError):
-        wrap(tmp_path, f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\n{web.url}/a.ts\n#EXT-X-ENDLIST".encode(), "mp4").load()
+        wrap(
+            tmp_path,
+            f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\n{web.url}/a.ts\n#EXT-X-ENDLIST".encode(),
+            "mp4",
+        ).load()
     assert not web.log
 
 
@@ -202,9 +256,19 @@ def test_a_long_axis_selects_like_an_ordinary_one(first, tmp_path):
     lazy = opened(tmp_path, udt=udt(0)).data.reset_coords(drop=True)[first]
     plain = xr.DataArray(np.arange(count), {"time": np.arange(count) / 1000})[first]
     points = xr.DataArray([5.0004, 9.9], dims="p")
-    spans = [slice(1.5, 2.5), slice(2.5, 1.5), slice(2099, None), slice(None, 2098), slice(1, 2, 7), slice(2, 1, -3), slice(-9, -1)]
+    spans = [
+        slice(1.5, 2.5),
+        slice(2.5, 1.5),
+        slice(2099, None),
+        slice(None, 2098),
+        slice(1, 2, 7),
+        slice(2, 1, -3),
+        slice(-9, -1),
+    ]
     for query in [{"time": span} for span in spans] + [
-        {"time": label, "method": method} for label in (5.0004, [7.0, 3.00051], points) for method in ("nearest", "pad", "backfill")
+        {"time": label, "method": method}
+        for label in (5.0004, [7.0, 3.00051], points)
+        for method in ("nearest", "pad", "backfill")
     ]:
         xr.testing.assert_equal(lazy.sel(**query), plain.sel(**query))
     xr.testing.assert_equal(lazy[5:] - lazy[:-5], plain[5:] - plain[:-5])

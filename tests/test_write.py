@@ -13,18 +13,36 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import xarray as xr
+from helpers import (
+    PEAK,
+    T0,
+    VIDEO,
+    YX,
+    binary,
+    entry,
+    noise,
+    note,
+    opened,
+    padded,
+    python,
+    ragged,
+    save,
+    selections,
+    udt,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import crab_xarray as cx
 from crab_xarray.writing import parquet
-from helpers import PEAK, T0, VIDEO, YX, binary, entry, noise, note, opened, padded, python, ragged, save, selections, udt
 
 
 def assert_same(found, expected):
     ignored = ["sha256", "entry", "collected", "sample", "instrument", "y_size", "x_size"]
-    xr.testing.assert_equal(found.drop_vars(ignored, errors="ignore"), expected.drop_vars(ignored, errors="ignore"))
+    xr.testing.assert_equal(
+        found.drop_vars(ignored, errors="ignore"), expected.drop_vars(ignored, errors="ignore")
+    )
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +53,12 @@ def cube(tmp_path_factory):
     return folder
 
 
-@given(st.data(), st.sampled_from([None, {}]), st.sampled_from(["first_gap", "first_bin"]), st.sampled_from(["as is", "scale", "mean", "coarsen", "turn"]))
+@given(
+    st.data(),
+    st.sampled_from([None, {}]),
+    st.sampled_from(["first_gap", "first_bin"]),
+    st.sampled_from(["as is", "scale", "mean", "coarsen", "turn"]),
+)
 def test_round_trip(cube, tmp_path_factory, data, chunks, log_scale, work):
     array = opened(cube, chunks=chunks, log_scale=log_scale).data
     array = {
@@ -45,7 +68,9 @@ def test_round_trip(cube, tmp_path_factory, data, chunks, log_scale, work):
         "coarsen": lambda: array.coarsen(time=2, boundary="trim").mean(),
         "turn": lambda: array.T.rename(x="depth"),
     }[work]()
-    array = array.isel(data.draw(selections({dim: size for dim, size in array.sizes.items() if dim != "entry"})))
+    array = array.isel(
+        data.draw(selections({dim: size for dim, size in array.sizes.items() if dim != "entry"}))
+    )
     cx.write(path := tmp_path_factory.mktemp("out") / "d.parquet", array)
     back = opened(path).data
     assert_same(back, array.transpose("entry", ...))
@@ -73,7 +98,12 @@ def test_round_trip(cube, tmp_path_factory, data, chunks, log_scale, work):
 )
 def test_domain_types_from_coordinates(dim, values, units, text, tmp_path):
     attrs = {"units": "m s-1", "note": "\u00e9", "gain": 0.5, "taps": np.arange(3)}
-    array = xr.DataArray(noise(len(values)), {dim: (dim, values, {"units": units} if units else {}), "depth": 5.5}, dim, attrs=attrs)
+    array = xr.DataArray(
+        noise(len(values)),
+        {dim: (dim, values, {"units": units} if units else {}), "depth": 5.5},
+        dim,
+        attrs=attrs,
+    )
     cx.write(tmp_path / "d.parquet", [cx.Entry(udt(0), array)])
     (found,) = cx.open_deposit(tmp_path).entries.domain_types[0]
     assert found == text or float(found.split()[1]) == pytest.approx(float(text.split()[1]), 1e-14)
@@ -86,8 +116,17 @@ def test_padding_is_not_stored(tmp_path):
     images = ragged(tmp_path / "in")
     ds = opened(tmp_path / "in", chunks={})
     cx.write(tmp_path / "all.parquet", ds)
-    assert pq.read_table(tmp_path / "all.parquet")["data"].to_pylist() == [image.tobytes() for image in images]
-    for number, part in enumerate([ds.data.isel(x=slice(2, None, 2)) + 0.5, ds.data.isel(y=[0, 1, 3, 6]), ds.data.isel(y=5), ds.data.mean(["y", "x"])]):
+    assert pq.read_table(tmp_path / "all.parquet")["data"].to_pylist() == [
+        image.tobytes() for image in images
+    ]
+    for number, part in enumerate(
+        [
+            ds.data.isel(x=slice(2, None, 2)) + 0.5,
+            ds.data.isel(y=[0, 1, 3, 6]),
+            ds.data.isel(y=5),
+            ds.data.mean(["y", "x"]),
+        ]
+    ):
         cx.write(tmp_path / f"{number}.parquet", part)
         assert_same(opened(tmp_path / f"{number}.parquet").data, part)
     cx.write(tmp_path / "flipped.parquet", ds.isel(x=slice(None, None, -1)))
@@ -95,12 +134,21 @@ def test_padding_is_not_stored(tmp_path):
 
 
 def test_differing_scales_and_packing_are_kept(tmp_path):
-    arrays = [xr.DataArray(np.int16([1, 2]), {"x": ("x", [0, step], {"units": "m"})}, attrs={"scale_factor": 0.1, "add_offset": 5}) for step in (0.5, 2.0)]
+    arrays = [
+        xr.DataArray(
+            np.int16([1, 2]),
+            {"x": ("x", [0, step], {"units": "m"})},
+            attrs={"scale_factor": 0.1, "add_offset": 5},
+        )
+        for step in (0.5, 2.0)
+    ]
     cx.write(tmp_path / "a.parquet", [cx.Entry(udt(i), array) for i, array in enumerate(arrays)])
     cx.write(tmp_path / "b.parquet", opened(tmp_path / "a.parquet"))
     ds = opened(tmp_path / "b.parquet")
     assert (ds.x_step.values.tolist(), ds.data[0].values.tolist()) == ([0.5, 2], [5.1, 5.2])
-    assert_array_equal(opened(tmp_path / "b.parquet", mask_and_scale=False).data[1].values, np.int16([1, 2]), strict=True)
+    assert_array_equal(
+        opened(tmp_path / "b.parquet", mask_and_scale=False).data[1].values, np.int16([1, 2]), strict=True
+    )
 
 
 @pytest.mark.parametrize(
@@ -176,16 +224,31 @@ print(peak() - before)"""
 
 def test_layout_and_other_readers(tmp_path, monkeypatch):
     monkeypatch.setattr(parquet, "GROUP_BYTES", 250)
-    images, data, log = [noise(10, 10, seed=i) for i in range(5)], tmp_path / "d.parquet", tmp_path / "a.parquet"
-    cx.write(data, [cx.Entry(udt(i, i % 2), dask.array.from_array(image), YX) for i, image in enumerate(images)])
+    images, data, log = (
+        [noise(10, 10, seed=i) for i in range(5)],
+        tmp_path / "d.parquet",
+        tmp_path / "a.parquet",
+    )
+    cx.write(
+        data, [cx.Entry(udt(i, i % 2), dask.array.from_array(image), YX) for i, image in enumerate(images)]
+    )
     with cx.annotate(cx.open_deposit(data), log, "a@example.org") as edits:
         edits.discard_field(edits.add(udt(3, 1), {"y": (1, 2)}, taxon="t"), "score")
     metadata = pq.read_metadata(data)
     column = metadata.row_group(0).column(2)
-    assert (metadata.num_row_groups, column.compression, column.is_stats_set, column.has_dictionary_page) == (3, "UNCOMPRESSED", False, False)
+    assert (metadata.num_row_groups, column.compression, column.is_stats_set, column.has_dictionary_page) == (
+        3,
+        "UNCOMPRESSED",
+        False,
+        False,
+    )
     assert metadata.row_group(0).column(5).has_dictionary_page
-    assert metadata.metadata[b"contains_udts"] == b"".join(b"\x02" + binary(udt(0, s))[1:21] for s in range(2))
-    assert int.from_bytes(metadata.metadata[b"last_modified"], "little") == pytest.approx(time.time(), abs=300)
+    assert metadata.metadata[b"contains_udts"] == b"".join(
+        b"\x02" + binary(udt(0, s))[1:21] for s in range(2)
+    )
+    assert int.from_bytes(metadata.metadata[b"last_modified"], "little") == pytest.approx(
+        time.time(), abs=300
+    )
 
     peer = crabdeposit.Deposit()
     for path in (data, log):
@@ -193,9 +256,16 @@ def test_layout_and_other_readers(tmp_path, monkeypatch):
     record, (first, second) = peer.get_data_record(udt(3, 1)), peer.get_annotation_records(udt(3, 1))
     assert_array_equal(record.as_array(), images[3])
     assert (record.sha256(), record.last_modified.timestamp()) == (hashlib.sha256(images[3]).digest(), T0 + 1)
-    assert (list(first.extents), first.field_dict, second.discard_field_list) == ([(1, 2), (0, 10)], {"taxon": "t"}, ["score"])
+    assert (list(first.extents), first.field_dict, second.discard_field_list) == (
+        [(1, 2), (0, 10)],
+        {"taxon": "t"},
+        ["score"],
+    )
     # Polars' own reader refuses any footer that is not UTF-8, and CRAB's list of UDTs is binary.
-    for read in (lambda path: polars.read_parquet(path, use_pyarrow=True), lambda path: polars.from_arrow(duckdb.read_parquet(str(path)).to_arrow_table())):
+    for read in (
+        lambda path: polars.read_parquet(path, use_pyarrow=True),
+        lambda path: polars.from_arrow(duckdb.read_parquet(str(path)).to_arrow_table()),
+    ):
         assert read(data)["data"].to_list() == [image.tobytes() for image in images]
         assert read(log)["field_taxon"].to_list() == ["t", None]
 
@@ -244,6 +314,13 @@ def test_a_deposit_written_by_version_0_1_opens():
     assert dep.read(udt("raw")).tolist() == dep.read(udt("png")).tolist() == [[1, 2, 3], [4, 5, 6]]
     signal = dep.to_dataset(udt=udt("signal")).data
     assert signal.sel(sensor="salt").values.tolist() == [10.5, 11.5, 12.5]
-    assert (signal.time.values.tolist(), signal.depth, signal.units, signal.site) == ([2, 2.5, 3], 40, "K", "north")
-    assert dep.regions[["udt", "start", "stop", "taxon"]].values.tolist() == [[udt("raw"), (1, 0), (2, 3), "right"]]
+    assert (signal.time.values.tolist(), signal.depth, signal.units, signal.site) == (
+        [2, 2.5, 3],
+        40,
+        "K",
+        "north",
+    )
+    assert dep.regions[["udt", "start", "stop", "taxon"]].values.tolist() == [
+        [udt("raw"), (1, 0), (2, 3), "right"]
+    ]
     assert list(dep.history().action) == ["create", "update", "update", "create", "move", "create", "delete"]

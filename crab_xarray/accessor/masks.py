@@ -21,9 +21,7 @@ Test = tuple[xr.Variable, np.ndarray, np.ndarray]  # a coordinate, and each regi
 
 
 def main_array(dataset: xr.Dataset) -> xr.DataArray:
-    names = [name for name in ("data", "mask", "labels") if name in dataset.data_vars] or list(
-        dataset.data_vars
-    )
+    names = [*(name for name in ("data", "mask", "labels") if name in dataset.data_vars), *dataset.data_vars]
     if not names:
         raise InvalidError("the dataset has no data variable")
     return dataset[names[0]]

@@ -41,11 +41,9 @@ class _Ruler:
         if self._coordinate is None:
             return
         self.unit = str(self._coordinate.attrs.get("units", ""))
-        if (step := dataset.variables.get(f"{dim}_step")) is not None and not step.ndim and step > 0:
-            if (
-                f"{dim}_domain_type" not in dataset.variables
-            ):  # the axis counts samples, and the entry has a scale
-                self.unit, self._factor = str(step.attrs.get("units", "")), float(step)
+        step = dataset.variables.get(f"{dim}_step")
+        if step is not None and not step.ndim and step > 0 and f"{dim}_domain_type" not in dataset.variables:
+            self.unit, self._factor = str(step.attrs.get("units", "")), float(step)  # the entry's own scale
         ends = self.centres(np.array([0, self.count - 1]))
         self.log = views.domain_of(dataset, dim).base is not None and ends.min() > 0
         self._base_unit = self.unit
@@ -115,7 +113,7 @@ def _boxes(
 def _tag(ax: Axes, name: Any, x: float, y: float, drop: int = 0, **place: Any) -> None:
     if name is not None and len(ax.texts) < _MOST_LABELS:
         box = {"facecolor": views.colour_of(name), "edgecolor": "none", "pad": 1.5}
-        offset = {
+        offset: dict[str, Any] = {
             "xytext": (2, -2 - 13 * drop),
             "textcoords": "offset points",
             "va": "top",
@@ -197,7 +195,8 @@ def _mesh(ax: Axes, values: np.ndarray, columns: _Ruler, rows: _Ruler, style: di
         ruler.edges(np.minimum(np.arange(shown + 1) * -(-ruler.count // shown), ruler.count))
         for ruler, shown in zip((rows, columns), values.shape, strict=False)
     )
-    return ax.pcolormesh(xs, ys, values, **({"rasterized": True} | style))
+    style = {"rasterized": True} | style
+    return ax.pcolormesh(xs, ys, values, **style)
 
 
 def _value_label(array: xr.DataArray) -> str:
@@ -231,7 +230,11 @@ def _waveform(
     xs = ruler.centres(positions)
     shades = ["#1f4e79", "#c8742b", "#4c8c4a", "#8a5a9e", "#a23b3b", "#3c8f96", "#7a6a2f", "#555555"]
     for number, (low, high) in enumerate(zip(lows, highs, strict=True)):
-        look = {"color": shades[number % 8], "linewidth": 0.6, "alpha": 1 if len(lows) == 1 else 0.75} | style
+        look: dict[str, Any] = {
+            "color": shades[number % 8],
+            "linewidth": 0.6,
+            "alpha": 1 if len(lows) == 1 else 0.75,
+        } | style
         exact = len(positions) == ruler.count
         ax.plot(*((xs, low) if exact else (xs.repeat(2), np.stack([low, high], 1).ravel())), **look)
     if len(lows) > 1:
@@ -253,10 +256,8 @@ def _title(dataset: xr.Dataset) -> str:
         parts.append(" ".join([*words[2:4], *words[5:]]) if len(words) > 4 else words[0])
     for name, coordinate in dataset.coords.items():
         if not coordinate.ndim and "domain_type" in coordinate.attrs:
-            value = coordinate.values[()]
-            parts.append(
-                f"{name} = {f'{value:g}' if coordinate.dtype.kind in 'iuf' else value} {coordinate.attrs.get('units', '')}".strip()
-            )
+            value = format(coordinate.values[()], "g" if coordinate.dtype.kind in "iuf" else "")
+            parts.append(f"{name} = {value} {coordinate.attrs.get('units', '')}".strip())
     return printable(", ".join(parts), 100)
 
 

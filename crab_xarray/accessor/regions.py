@@ -121,7 +121,7 @@ def _select(dataset: xr.Dataset, along: str, positions: range | np.ndarray) -> x
 
 def trim(dataset: xr.Dataset) -> xr.Dataset:
     for name, sizes in dict(dataset.variables).items():
-        along = sizes.attrs.get(AXIS)
+        along = sizes.attrs.get(AXIS, "")
         if (
             str(name).endswith("_size")
             and sizes.size

@@ -128,19 +128,21 @@ class Log:
         usable = np.ones(len(self), bool) if as_of is None else self.time <= as_of
         usable[list(self.faults)] = False
         rows = np.flatnonzero(usable)
-        moment = (
-            self.time * 4 + valid(self.columns["discard_in_favour"]) * 2 + valid(self.columns["annotator"])
-        )[rows]
-        if len(rows) < 2 or (moment[1:] > moment[:-1]).all():
+        time = self.time[rows]
+        rank = (valid(self.columns["discard_in_favour"]) * 2 + valid(self.columns["annotator"]))[rows]
+        if len(rows) < 2 or (time[1:] > time[:-1]).all():
             return rows
-        # One sort of one key settles nearly every row; only what still ties is looked at again.
-        moment -= moment.min()
-        bits = int(moment.max()).bit_length()
-        if bits > 40:
-            moment, bits = _dense(moment), len(rows).bit_length()
-        key = moment << (63 - bits) | (self.uuid[rows, 0] >> np.uint64(bits + 1)).astype(np.int64)
-        order = np.argsort(key)
-        rows, tied = rows[order], np.r_[False, np.diff(key[order]) == 0]
+        time -= time.min()
+        moment = (time if (time % 10**6).any() else time // 10**6) * 4 + rank
+        # Sorting one integer is far faster than sorting by keys. It holds the moment, the start of the
+        # uuid and the row's place; only rows that still tie are looked at again.
+        place_bits = len(rows).bit_length()
+        if int(moment.max()).bit_length() + place_bits > 55:
+            moment = _dense(moment)
+        spare = max(63 - int(moment.max()).bit_length() - place_bits, 1)
+        key = moment << spare | (self.uuid[:, 0][rows] >> np.uint64(64 - spare)).astype(np.int64)
+        key = np.sort(key << place_bits | np.arange(len(rows)))
+        rows, tied = rows[key & (1 << place_bits) - 1], np.r_[False, np.diff(key >> place_bits) == 0]
         tied = _refine(rows, tied, lambda some: list(self.uuid[some].T))
         tied = _refine(rows, tied, self._content)
         return rows[~tied]

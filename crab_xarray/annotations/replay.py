@@ -20,10 +20,10 @@ from crab_xarray.spec.columns import FIELD, NULL_UUID, flags, valid
 def number_boxes(entity: np.ndarray, boxes: Boxes) -> np.ndarray:
     """Number the boxes that are equal as exact fractions of their origin extents."""
     parts = [entity]
-    first = keys.first_of(entity)[entity]
+    first = keys.first_of(entity)
     for lower, upper, origin in zip(boxes.lower.T, boxes.upper.T, boxes.origin.T, strict=True):
         # Reducing fractions is slow, and needless while an entry's rows share an origin.
-        if (origin != origin[first]).any():
+        if (origin != origin[:1]).any() and (origin != origin[first][entity]).any():
             divisor = np.gcd(np.gcd(lower, upper), origin)
             parts += [lower // divisor, upper // divisor, origin // divisor]
         else:
@@ -34,9 +34,9 @@ def number_boxes(entity: np.ndarray, boxes: Boxes) -> np.ndarray:
 class Replay:
     """The outcome of a log. A *step* is a place in replay order, and ``rows[step]`` its row of the log."""
 
-    def __init__(self, log: Log, entity: np.ndarray, as_of: int | None) -> None:
+    def __init__(self, log: Log, entity: np.ndarray, rows: np.ndarray) -> None:
         self.log = log
-        self.rows = rows = log.ordered(as_of)
+        self.rows = rows
         self.entity = entity[rows]
         box = (
             number_boxes(entity, log.boxes)[rows]
@@ -76,7 +76,7 @@ class Replay:
         native = keys.first_of(self.life, lives)[lasting] if len(self.moves) else oldest
         founder = np.where(native >= 0, native, oldest)
         alive = np.flatnonzero(founder >= 0)
-        alive = alive[np.argsort(founder[alive])]
+        alive = alive[keys.stable_order(founder[alive])]
         number = np.full(lives, -1)
         number[lasting[alive]] = np.arange(len(alive))
 

@@ -125,7 +125,7 @@ class Coordinates:
                 continue
             shape = tuple(sizes[dim] for dim in dims)
             arrays = [
-                extras.unpack_array(spec)[(*map(slice, shape), ...)]
+                extras.unpack_array(spec)[keys.corner(shape)]
                 if spec and spec["dims"] == first["dims"]
                 else None
                 for spec in specs
@@ -169,7 +169,7 @@ def _padded(arrays: Sequence[np.ndarray | None], shape: tuple[int, ...]) -> np.n
         out[...] = "NaT" if dtype.kind in "mM" else np.nan
     for place, array in enumerate(arrays):
         if array is not None:
-            out[(place, *map(slice, array.shape), ...)] = array
+            out[place, *keys.corner(array.shape)] = array
     return out
 
 

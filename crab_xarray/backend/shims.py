@@ -148,7 +148,8 @@ class LazyVariable(xr.Variable):
             from dask.base import tokenize
 
             named = {**(options.get("from_array_kwargs") or {}), "name": f"crab-{tokenize(data, chunks)}"}
-            return super().chunk(chunks, **{**options, "name": None, "from_array_kwargs": named})
+            options |= {"name": None, "from_array_kwargs": named}
+            return super().chunk(chunks, **options)
         by_name = {dim: options[dim] for dim in self.dims if isinstance(dim, str) and dim in options}
         if isinstance(chunks, dict):
             asked = [(chunks | by_name).get(dim) for dim in self.dims]
@@ -195,11 +196,11 @@ def assemble(
 ) -> xr.Dataset:
     """Make a dataset that keeps these very variables; the constructor would convert them."""
     variables: dict[Any, xr.Variable] = data_vars | coords
-    return xr.Dataset._construct_direct(variables, set(coords), indexes=indexes)  # type: ignore[arg-type]
+    return xr.Dataset._construct_direct(variables, set(coords), indexes=indexes)
 
 
 def opening_dataarray() -> bool:
-    """Tell whether ``open_dataarray`` is the caller: it accepts one variable, but does not say that it asks."""
+    """Tell whether ``open_dataarray`` is the caller: it accepts one variable, but never says so."""
     frame: FrameType | None = sys._getframe()
     for _ in range(6):
         if frame and frame.f_code is xr.open_dataarray.__code__:

@@ -13,6 +13,7 @@ from crab_xarray.codecs.base import Key, as_array, count_below, outer, within
 from crab_xarray.deposit.entries import Entries
 from crab_xarray.errors import InvalidError, warn
 from crab_xarray.spec.domain import Scale
+from crab_xarray.spec.keys import corner
 from crab_xarray.storage.cache import INDEXES
 
 _WASTE_BYTES = 10**9
@@ -73,7 +74,7 @@ class DataStack:
         for place, whole in entries.views(which[batch]):
             j = batch[place]
             if as_stored:
-                out[(j, *map(slice, whole.shape))] = self._present(which[j], whole)
+                out[j, *corner(whole.shape)] = self._present(which[j], whole)
             else:
                 where, values = self._place(which[j], whole, inner, offsets[j], sizes[j])
                 out[(j, *where)] = values

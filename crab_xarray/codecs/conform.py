@@ -146,6 +146,6 @@ class Conformed:
                 f"the codec gave shape {values.shape} for a selection of {tuple(map(len, inner))}"
             )
         order = [axis for axes in self._mapping for axis in axes]
-        values = np.flip(values, self._reversed) if self._reversed else values
+        values = np.flip(values, tuple(self._reversed)) if self._reversed else values
         values = values.reshape([lengths[axis] for axis in order]).transpose(np.argsort(order).tolist())
         return convert(values.reshape(lengths), self._decoder, self._declared)

@@ -64,7 +64,7 @@ def encode_video(
         assert child.stdin is not None
         try:
             for frame in frames:
-                view = memoryview(np.ascontiguousarray(frame)).cast("B")
+                view = np.ascontiguousarray(frame).data.cast("B")
                 while len(view):
                     view = view[child.stdin.write(view) :]
         except BrokenPipeError:

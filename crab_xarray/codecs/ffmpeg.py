@@ -13,6 +13,7 @@ from collections import deque
 from contextlib import suppress
 from typing import IO, Any, cast
 
+from crab_xarray.codecs.base import Declared
 from crab_xarray.errors import InvalidError, StorageError
 from crab_xarray.spec.limits import option
 from crab_xarray.storage.blob import Blob
@@ -25,7 +26,9 @@ DEMUXERS = {
     "audio/ogg": "ogg",
     "audio/flac": "flac",
 }
-_FRAME = re.compile(rb"\[Parsed_showinfo_\d+ @ \w+\] (?:\[info\] )?n: *\d+ pts: *(\S+) .*? s:(\d+)x(\d+) .*?type:(.)")
+_FRAME = re.compile(
+    rb"\[Parsed_showinfo_\d+ @ \w+\] (?:\[info\] )?n: *\d+ pts: *(\S+) .*? s:(\d+)x(\d+) .*?type:(.)"
+)
 _RUNNING: weakref.WeakSet[Process] = weakref.WeakSet()
 
 
@@ -35,10 +38,10 @@ def executable() -> str:
     return imageio_ffmpeg.get_ffmpeg_exe()
 
 
-def demuxer_for(blob: Blob, mime_type: str | None) -> str:
+def demuxer_for(blob: Blob, declared: Declared | None) -> str:
     """Give the demuxer for a MIME type, or for a user's own file by its first bytes."""
-    if mime_type is not None:
-        return DEMUXERS[mime_type]
+    if declared is not None:
+        return DEMUXERS[declared.mime_type]
     head = blob.read(0, 8)
     known = {b"\x1aE\xdf\xa3": "matroska", b"OggS": "ogg", b"fLaC": "flac"}
     return known.get(head[:4], "mov" if head[4:] in (b"ftyp", b"moov", b"mdat", b"wide", b"free") else "mp3")
@@ -119,7 +122,7 @@ class Process:
         with suppress(ImportError, AttributeError, OSError):
             import fcntl
 
-            fcntl.fcntl(self._out, fcntl.F_SETPIPE_SZ, 2**20)
+            fcntl.fcntl(cast(IO[bytes], child.stdout), fcntl.F_SETPIPE_SZ, 2**20)
         self._watch = _Watch(child)
         self.close = weakref.finalize(self, self._watch.stop)
         _RUNNING.add(self)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 
 from crab_xarray.codecs.base import Declared, Decoder, Key, outer
 from crab_xarray.codecs.conform import match_axes
 from crab_xarray.errors import InvalidError
+from crab_xarray.spec.limits import option
 
 
 class LostFrame(InvalidError):
@@ -29,6 +31,13 @@ class VideoDecoder(Decoder):
     """Video as (time, y, x, channel). A subclass supplies `_frame`."""
 
     axes = ("time", "y", "x", "channel")
+
+    def __init__(self) -> None:
+        # Dask tends to run chunks from last to first. Then the frames that are decoded on the way from
+        # a keyframe are wanted next, so up to `_room` bytes of them are kept.
+        self._kept: dict[int, Any] = {}
+        self._room = 0.0
+        self._last_start = -1
 
     def _describe(
         self, size: tuple[int, int, int], depth: int, degrees: float, declared: Declared | None
@@ -54,6 +63,8 @@ class VideoDecoder(Decoder):
         out = np.empty([len(positions) for positions in key], self.dtype)
         direct = not self._planar and math.prod(out.shape[1:]) == math.prod(self.shape[1:])
         frame = np.empty((3, *self.shape[1:3]) if self._planar else self.shape[1:], self.dtype)
+        backwards = 0 < self._last_start - key[0][-1] <= 2 * len(key[0])
+        self._last_start, self._room = int(key[0][0]), 2 * option("cache_bytes") * backwards
         try:
             for place, number in zip(out, key[0], strict=True):
                 self._frame(int(number), place if direct else frame)
@@ -71,4 +82,5 @@ class VideoDecoder(Decoder):
         """Forget the decoder's position."""
 
     def close(self) -> None:
+        self._kept.clear()
         self._stop()

@@ -21,11 +21,15 @@ from crab_xarray.storage.blob import Blob
 _NEAR = 200  # frames that are cheaper to decode and drop than to seek past
 _RUN_UP = 1.0  # seconds decoded before a window, for the decoder's state to settle
 _BATCH = 256
+_STREAM = re.compile(
+    r"^  Stream #0:\d+\S*: Audio: (\w+).*?, (\d+) Hz, [^,]+, (u8|s16|s32|flt|dbl)p?(?: \((\d+) bit\))?", re.M
+)
 _INTEGER_BITS = {"u8": 8, "s16": 16, "s32": 32}
 
 
 class PackedAudio(Decoder):
     axes = ("time", "channel")
+    _wire: np.dtype
 
     def __init__(self, blob: Blob, demuxer: str, declared: Declared | None) -> None:
         self._input = Input(blob, demuxer)
@@ -34,8 +38,7 @@ class PackedAudio(Decoder):
         self._last = (-1, np.empty(0))
         with self._input.run([], ["-map", "0:a:0", "-frames:a", "1", "-f", "null"]) as run:
             run.output()
-        line = r"^  Stream #0:\d+\S*: Audio: (\w+).*?, (\d+) Hz, [^,]+, (u8|s16|s32|flt|dbl)p?(?: \((\d+) bit\))?"
-        if not (stream := re.search(line, run.log, re.M)):
+        if not (stream := _STREAM.search(run.log)):
             raise InvalidError("the blob has no audio stream that can be decoded")
         self.rate = int(stream[2])
         if stream[3] in _INTEGER_BITS:
@@ -134,4 +137,4 @@ class PackedAudio(Decoder):
 
 
 def open_audio(blob: Blob, declared: Declared | None) -> Decoder:
-    return PackedAudio(blob, demuxer_for(blob, declared and declared.mime_type), declared)
+    return PackedAudio(blob, demuxer_for(blob, declared), declared)

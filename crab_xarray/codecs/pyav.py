@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_right
+from collections import deque
 from collections.abc import Iterator
 from itertools import chain, islice, takewhile
 from typing import Any
@@ -31,7 +32,8 @@ class PyAvVideo(VideoDecoder):
     """
 
     def __init__(self, blob: Blob, declared: Declared | None) -> None:
-        self._blob, self._demuxer = blob, demuxer_for(blob, declared and declared.mime_type)
+        super().__init__()
+        self._blob, self._demuxer = blob, demuxer_for(blob, declared)
         self._container: Any = None
         self._frames: Iterator[Any] | None = None
         self._graph: Any = None
@@ -172,15 +174,30 @@ class PyAvVideo(VideoDecoder):
                 return
             yield frame
 
+    def _advance(self, time: int) -> Any:
+        assert self._frames is not None
+        passed: deque[Any] = deque(
+            maxlen=int(self._room // (math.prod(self.shape[1:3]) * 2 * self.dtype.itemsize))
+        )
+        for frame in self._frames:
+            if frame.pts >= time:
+                self._kept |= {earlier.pts: earlier for earlier in passed if not earlier.is_corrupt}
+                return frame
+            passed.append(frame)
+        return None
+
     def _decode(self, number: int) -> Any:
         time, group = self._locate(number)
+        if time in self._kept:
+            return self._kept.pop(time)
         onward = self._frames is not None and self._next <= number and self._starts[group] <= self._next + 2
         # Containers can overstate their keyframes, so try further back, and last from the start.
         for start in dict.fromkeys([*([None] if onward else []), group, max(group - 1, 0), 0]):
-            if start is not None or self._frames is None:
-                self._frames = self._run(start or 0)
+            if start is not None:
+                self._kept.clear()
+                self._frames = self._run(start)
             try:
-                frame = next((frame for frame in self._frames if frame.pts >= time), None)
+                frame = self._advance(time)
             except av.InvalidDataError:
                 continue
             if frame is not None and frame.pts == time and not frame.is_corrupt:
@@ -196,6 +213,7 @@ class PyAvVideo(VideoDecoder):
         kind = (frame.format.name, frame.colorspace, frame.color_range)
         if self._graph is None or self._graph[0] != kind:
             graph = av.filter.Graph()
+            graph.threads = 1  # the decoder's threads already fill the cores
             size = f"{frame.width}x{frame.height}"
             source = f"video_size={size}:pix_fmt={kind[0]}:time_base=1/1:colorspace={kind[1]}:range={kind[2]}"
             filters = [("buffer", source), ("scale", None), ("format", self._format), ("buffersink", None)]
@@ -211,7 +229,7 @@ class PyAvVideo(VideoDecoder):
         self._frames = None
 
     def close(self) -> None:
-        self._stop()
+        super().close()
         self._close_container()
 
     def _close_container(self) -> None:

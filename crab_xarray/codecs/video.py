@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from fractions import Fraction
 from importlib.util import find_spec
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,7 +22,8 @@ _NEAR = 12  # frames that are cheaper to read and drop than to seek past
 
 class FfmpegVideo(VideoDecoder):
     def __init__(self, blob: Blob, declared: Declared | None) -> None:
-        self._input = Input(blob, demuxer_for(blob, declared and declared.mime_type))
+        super().__init__()
+        self._input = Input(blob, demuxer_for(blob, declared))
         self._process: Process | None = None
         self._next = 0
         has_edits = self._input.demuxer == "mov"
@@ -92,15 +94,23 @@ class FfmpegVideo(VideoDecoder):
             self._skipping = False
             if (size := (int(info[2]), int(info[1]))) != self.shape[1:3]:
                 raise InvalidError(f"frame {self._next} has shape {size}, not {self.shape[1:3]}")
-            self._process.fill(out)
+            if self._next in self._kept:
+                self._process.fill(self._kept[self._next])
+            else:
+                self._process.fill(out)
             self._next += 1
 
     def _frame(self, number: int, out: np.ndarray) -> None:
+        if number in self._kept:
+            out[...] = self._kept.pop(number)
+            return None
         earlier = self._keys[: np.searchsorted(self._keys, number, "right")].tolist()[-2:]
         seeks: list[int | None] = [None]
         if earlier and earlier[-1] > 0:
             # Containers can overstate their keyframes, so try further back, and last from the start.
-            seeks = [number, *(key for key in earlier[:-1] if key > 0), None]
+            # Demuxers seek by decoding or by presentation time; the middle of a group suits both.
+            ends = [*earlier, int(self._keys[self._keys > number].min(initial=self.shape[0]))]
+            seeks = [*[(start + stop) // 2 for start, stop in pairwise(ends) if start > 0][::-1], None]
         reachable = self._next <= number and (not earlier or earlier[-1] <= self._next + _NEAR)
         if self._process is not None and reachable:
             try:
@@ -109,8 +119,10 @@ class FfmpegVideo(VideoDecoder):
                 pass
         for seek in seeks:
             self._stop()
-            self._next = number if self._timed else 0
-            self._process = self._start(seek, number if self._timed else None)
+            first = max(number - int(self._room // out.nbytes), earlier[-1] if earlier else 0)
+            self._kept = dict(enumerate(np.empty((number - first, *out.shape), out.dtype), first))
+            self._next = first if self._timed else 0
+            self._process = self._start(seek, self._next if self._timed else None)
             try:
                 return self._pull(number, out)
             except InvalidError:
@@ -118,6 +130,7 @@ class FfmpegVideo(VideoDecoder):
                     raise
 
     def _stop(self) -> None:
+        self._kept = {}
         if self._process is not None:
             self._process.close()
         self._process = None

@@ -79,7 +79,8 @@ def _axis_coordinates(axis: Axis, size: int) -> xr.Coordinates:
 
 def _labelled(entries: Entries, i: int, values: np.ndarray, extra: Mapping[str, Any]) -> xr.DataArray:
     layout = entries.layout_of(i)
-    variables, indexes = {"entry": xr.Variable((), entries.udt[i].as_py())}, {}
+    variables: dict[Any, xr.Variable] = {"entry": xr.Variable((), entries.udt[i].as_py())}
+    indexes: dict[Any, xr.Index] = {}
     for axis, size in zip(layout.axes, values.shape, strict=True):
         coords = (_axis_coordinates if size <= 4096 else _axis_coordinates.__wrapped__)(axis, size)
         variables.update(coords.variables)
@@ -102,7 +103,7 @@ def _results(
     entries: Entries, func: Callable[..., Any], extra: list[Any] | None
 ) -> Iterator[tuple[int, Any]]:
     for i, view in entries.views(np.arange(len(entries))):
-        values = view if view.flags.writeable and view.flags.owndata else view.copy()
+        values = view if view.flags.writeable else view.copy()
         try:
             yield i, func(values if extra is None else _labelled(entries, i, values, extra[i]))
         except Exception as error:
@@ -216,7 +217,8 @@ def _sizes(entries: Entries, placed: labels.Placed) -> tuple[dict[str, np.ndarra
     units = np.full(count, "", object)
     order = np.argsort(entries.layout[placed.entry], kind="stable")
     for run in keys.runs(entries.layout[placed.entry[order]]):
-        which, size, used = order[run], 1.0, []
+        which, size = order[run], 1.0
+        used: list[str] = []
         for number, axis in enumerate(entries.layout_of(placed.entry[which[0]]).axes):
             if (
                 axis.domain.kind in (*SPACE_KINDS, "temporal")

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from operator import call
 
 import numpy as np
 import pyarrow as pa
@@ -84,6 +85,12 @@ def _row_numbers(file: CrabFile, groups: Sequence[int]) -> np.ndarray:
     return np.flatnonzero(np.repeat(np.isin(np.arange(len(counts)), groups), counts))
 
 
+def _joined(first: pa.Array, second: pa.Array) -> pa.Array:
+    return (
+        pa.concat_arrays([first, second]) if len(first) and len(second) else first if len(first) else second
+    )
+
+
 class Contents:
     """The rows of a plan. An *entity* is all the rows, of data and of annotation, that share a UDT."""
 
@@ -100,21 +107,23 @@ class Contents:
         self.catalogue: Catalogue = build_catalogue(parts, source.prefixes, source.verify)
         numbers = [_row_numbers(file, plan.get(file, [])) for file in logs]
         self.log = Log(tables[len(data) :], [file.label for file in logs], numbers)
-        self.texts = pa.chunked_array([self.catalogue.entries.udt, self.log.columns["udt"]])
-        self.binaries = pa.chunked_array([self.catalogue.udt_bin, self.log.columns["udt_bin"]])
-        self.entities = keys.identities(self.texts, self.binaries)
+        self.texts = _joined(self.catalogue.entries.udt, self.log.columns["udt"])
+        self.binaries = _joined(self.catalogue.udt_bin, self.log.columns["udt_bin"])
+        # Both are long on a long log, and both release the GIL.
+        jobs = [partial(keys.identities, self.texts, self.binaries), partial(self.log.ordered, source.as_of)]
+        self.entities, self._ordered = concurrently(call, jobs, len(self.log) > 20_000)
         self.entity, self.log_entity = np.split(self.entities, [len(self.catalogue)])
         self.count = int(self.entities.max(initial=-1)) + 1
 
     @cached_property
     def replay(self) -> Replay:
-        return Replay(self.log, self.log_entity, self.source.as_of)
+        return Replay(self.log, self.log_entity, self._ordered)
 
     @cached_property
     def usable(self) -> np.ndarray:
         """The sound data rows, with each repeated row once."""
         entries = self.catalogue.entries
-        rows = np.setdiff1d(np.arange(len(entries)), list(self.catalogue.faults), assume_unique=True)
+        rows = np.delete(np.arange(len(entries)), list(self.catalogue.faults))
         if len(rows) == len(entries) and self.entity.max(initial=-1) + 1 == len(rows):
             return rows
         same = keys.group([self.entity, keys.encode(entries.sha256)[0], entries.layout, *entries.extents.T])
@@ -126,20 +135,23 @@ class Contents:
     @cached_property
     def _naming_rows(self) -> np.ndarray:
         # Data names an entry. Failing that the log does, in an order that no file name affects.
-        rows = np.r_[self.usable, len(self.catalogue) + self.replay.rows, np.arange(len(self.entities))]
-        return rows[keys.first_of(self.entities[rows], self.count)]
+        found = keys.first_of(self.entities, self.count)
+        for rows in (len(self.catalogue) + self._ordered, self.usable):
+            first = keys.first_of(self.entities[rows], self.count)
+            found[first >= 0] = rows[first[first >= 0]]
+        return found
 
     def names(self, entities: np.ndarray) -> pa.Array:
         """Give the UDT text of entities."""
-        return self.texts.take(self._naming_rows[entities]).combine_chunks()
+        return self.texts.take(self._naming_rows[entities])
 
     def binary_names(self, entities: np.ndarray) -> pa.Array:
-        return self.binaries.take(self._naming_rows[entities]).combine_chunks()
+        return self.binaries.take(self._naming_rows[entities])
 
     def udt_times(self, entities: np.ndarray) -> np.ndarray:
         return udt_times(self.binary_names(entities))
 
-    def _index(self, column: pa.ChunkedArray) -> dict[str | bytes, int]:
+    def _index(self, column: pa.Array) -> dict[str | bytes, int]:
         codes, distinct = keys.encode(column)
         return dict(zip(distinct.to_pylist(), self.entities[keys.first_of(codes)].tolist(), strict=True))
 
@@ -193,7 +205,7 @@ class View:
     def whole(cls, contents: Contents) -> View:
         with_data = contents.entity[contents.usable]
         with_data = with_data[np.sort((first := keys.first_of(with_data))[first >= 0])]
-        others = np.setdiff1d(np.arange(contents.count), with_data, assume_unique=True)
+        others = np.delete(np.arange(contents.count), with_data)
         if len(others):
             others = others[pc.sort_indices(contents.names(others)).to_numpy()]
         everything = cls(contents, others, contents.usable, np.arange(len(contents.replay)))
@@ -211,7 +223,7 @@ class View:
 
         def kept(items: np.ndarray, owners: np.ndarray, sort: bool) -> np.ndarray:
             rank = place[owners[items]]
-            return items[rank >= 0][np.argsort(rank[rank >= 0], kind="stable") if sort else slice(None)]
+            return items[rank >= 0][keys.stable_order(rank[rank >= 0]) if sort else slice(None)]
 
         rows = kept(self.rows, self.contents.entity, sort_rows)
         return View(

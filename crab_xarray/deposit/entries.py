@@ -7,6 +7,7 @@ import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,8 @@ class Entries:
 
     def take(self, which: np.ndarray) -> Entries:
         """Give these entries alone, without the others' files and layouts."""
+        if len(which) == len(self) and (np.diff(which) == 1).all():
+            return self
         homes, home = np.unique(self.home[which], return_inverse=True)
         layouts, layout = np.unique(self.layout[which], return_inverse=True)
         columns = ("row", "before", "size", "extents", "bit_depth")
@@ -186,7 +189,7 @@ class Entries:
         return (self.size[which] >= 0) & (self.size[which] <= SMALL)
 
     def views(self, which: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Read whole entries in file order, giving each one's place in ``which``. Do not modify them."""
+        """Read whole entries in file order, giving each one's place in ``which``. Some are read-only."""
         small = self.is_small(which)
         places = np.flatnonzero(small)
         places = places[np.lexsort([self.row[which[places]], self.home[which[places]]])]
@@ -198,17 +201,20 @@ class Entries:
             yield place, self.whole(which[place])
 
     def _batch(self, some: np.ndarray) -> Iterator[np.ndarray]:
-        chunk, sizes = self.homes[self.home[some[0]]].chunk, self.size[some].tolist()
+        chunk, layout = self.homes[self.home[some[0]]].chunk, self.layout_of(some[0])
         assert chunk is not None
-        with naming(self.where(some[0])):
-            cells = chunk.read(self.row[some].tolist(), self.before[some].tolist(), sizes)
-        layout = self.layout_of(some[0])
-        uniform = (
+        alike = (
             not self.verify and layout.dtype.kind != "b" and (self.layout[some] == self.layout[some[0]]).all()
         )
         dtype, shapes = layout.dtype.newbyteorder("<"), self.extents[some, : len(layout.axes)].tolist()
-        for i, cell, size, shape in zip(some.tolist(), cells, sizes, shapes, strict=True):
-            if uniform and cell is not None and len(cell) == size:
-                yield np.ndarray(shape, dtype, cell)
-            else:
-                yield self._view(i, cell)
+        sizes = self.size[some].tolist()
+        with naming(self.where(some[0])):
+            if alike and (packed := chunk.read_packed(self.before[some], self.size[some])):
+                return map(np.ndarray, shapes, repeat(dtype), repeat(packed[0]), packed[1].tolist())
+            cells = chunk.read(self.row[some].tolist(), self.before[some].tolist(), sizes)
+        return (
+            np.ndarray(shape, dtype, cell)
+            if alike and cell is not None and len(cell) == size
+            else self._view(i, cell)
+            for i, cell, size, shape in zip(some.tolist(), cells, sizes, shapes, strict=True)
+        )

@@ -153,7 +153,7 @@ def region_frame(view: View) -> pd.DataFrame:
     drawn_on = contents.log.columns["sha256"].take(replay.drawn[regions])
     same = pc.equal(drawn_on, keys.take(contents.catalogue.entries.sha256, rows)).fill_null(True)
     columns = {
-        "udt": contents.names(replay.region_entity[regions]),
+        "udt": contents.names(view.entities).take(view.places(view.entities)[replay.region_entity[regions]]),
         "uuid": keys.uuid_text(contents.log.columns["uuid"].take(replay.founder[regions])),
         "start": keys.tuples(lower, ndim),
         "stop": keys.tuples(upper, ndim),

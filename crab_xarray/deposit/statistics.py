@@ -69,7 +69,7 @@ def _pieces(
         for box in range(run.start, run.stop):
             yield (
                 box,
-                values if covers[box] else values[(*map(slice, lows[box][: values.ndim], highs[box]), ...)],
+                values if covers[box] else values[keys.box(lows[box][: values.ndim], highs[box])],
             )
     for box in np.flatnonzero(~small[entry]).tolist():
         ndim = entries.ndim[entry[box]]

@@ -98,7 +98,7 @@ def _check_footers(view: View) -> Iterator[Problem]:
         np.array([number[home.file.label] for home in entries.homes], np.int64)[entries.home],
         np.array([number[label] for label in contents.log.labels], np.int64)[contents.log.file],
     ]
-    binaries = contents.binaries.combine_chunks()
+    binaries = contents.binaries
     codes, distinct = keys.encode(keys.binary_array(sample_bytes(binaries)))
     present: dict[int, set[bytes]] = {}
     for row in keys.first_of(keys.group([owners, codes]), rows=np.flatnonzero(valid(binaries))).tolist():

@@ -21,6 +21,7 @@ def pack_array(values: np.ndarray) -> dict[str, Any]:
     """Describe an array exactly, in strict JSON."""
     flat = values.ravel()
     kind = flat.dtype.kind
+    data: list[Any]
     if kind in "OUT":
         data = [None if item is None or item != item else item for item in flat.tolist()]
         data = [item.item() if isinstance(item, np.generic) else item for item in data]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,8 @@ _HEX = np.frombuffer(bytes(range(256)).hex().encode(), np.uint16)
 def encode(column: pa.Array | pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
     """Number the distinct values of a column, null among them, and list them."""
     array = plain(column)
-    if array.null_count == len(array):
+    constant = len(array) and not array.null_count and array[0] == array[-1] == array[len(array) // 2]
+    if array.null_count == len(array) or (constant and pc.all(pc.equal(array, array[0])).as_py()):
         return np.zeros(len(array), np.int64), array[:1]
     encoded = array.dictionary_encode(null_encoding="encode")
     return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary
@@ -37,7 +39,7 @@ def group(columns: Iterable[np.ndarray]) -> np.ndarray:
         if span * size >= 2**63:
             packed, span = pd.factorize(packed)[0], len(packed)
         packed, span = packed * size + (column.astype(np.int64, copy=False) - low), span * size
-    return packed if span == 1 else pd.factorize(packed)[0]
+    return packed if span == 1 else pa.array(packed).dictionary_encode().indices.to_numpy().astype(np.int64)
 
 
 def first_of(groups: np.ndarray, count: int | None = None, rows: np.ndarray | None = None) -> np.ndarray:
@@ -56,6 +58,12 @@ def last_of(groups: np.ndarray, count: int | None = None, rows: np.ndarray | Non
     return found
 
 
+def stable_order(values: np.ndarray) -> np.ndarray:
+    """Give a stable argsort of row numbers; sorting them with their places packed in is much faster."""
+    bits = len(values).bit_length()
+    return np.sort(values << bits | np.arange(len(values))) & (1 << bits) - 1
+
+
 def runs(values: np.ndarray) -> list[slice]:
     """Split at each change of value."""
     edges = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)]
@@ -64,10 +72,14 @@ def runs(values: np.ndarray) -> list[slice]:
 
 def identities(text: pa.Array | pa.ChunkedArray, binary: pa.Array | pa.ChunkedArray) -> np.ndarray:
     """Number the entries: rows belong together when their UDT text or their binary UDT agrees."""
-    by_text, by_binary = encode(text)[0], encode(binary)[0]
-    if np.array_equal(by_text, by_binary):
-        return by_text
-    by_binary = np.where(valid(plain(binary)), by_binary, by_binary.max() + 1 + by_text)
+    text, by_binary = plain(text), encode(binary)[0]
+    # Usually the two forms agree, and checking that is faster than hashing every text.
+    named = text if by_binary[-1:].sum() == len(text) - 1 else text.take(first_of(by_binary))
+    agree = len(named) == len(text) or named.take(by_binary).equals(text)
+    if agree and not binary.null_count and len(named.unique()) == len(named):
+        return by_binary
+    by_text = encode(text)[0]
+    by_binary = np.where(valid(plain(binary)), by_binary, by_binary.max(initial=0) + 1 + by_text)
     label = by_text
     while True:
         before = label
@@ -108,7 +120,8 @@ def hex_text(column: pa.Array | pa.ChunkedArray, width: int, dashes: tuple[int, 
     """Give binary values as hex text, with a dash before each digit position in ``dashes``."""
     digits = _HEX[byte_matrix(column, width)].view(np.uint8)
     if dashes:
-        digits = np.insert(digits, dashes, ord("-"), axis=1)
+        dash = np.full((len(digits), 1), ord("-"), np.uint8)
+        digits = np.hstack([piece for part in np.hsplit(digits, dashes) for piece in (dash, part)][1:])
     text = binary_array(digits).view(pa.string())
     return pc.if_else(plain(column).is_valid(), text, None) if column.null_count else text
 
@@ -118,6 +131,15 @@ def uuid_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return hex_text(column, 16, (8, 12, 16, 20))
 
 
+def box(lower: Iterable[int], upper: Iterable[int]) -> tuple[Any, ...]:
+    """Give the index of a box, which yields an array even when there are no axes."""
+    return (*map(slice, lower, upper), ...)
+
+
+def corner(shape: Iterable[int]) -> tuple[Any, ...]:
+    return (*map(slice, shape), ...)
+
+
 def objects(items: Iterable[object]) -> np.ndarray:
     """Make a 1-D object array, even of tuples."""
     return np.fromiter(items, object)
@@ -125,9 +147,12 @@ def objects(items: Iterable[object]) -> np.ndarray:
 
 def tuples(rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Give the rows of a padded matrix as tuples."""
-    found = np.empty(len(rows), object)
+    # Equal rows share one tuple, since making tuples is the slow part.
+    same = group([lengths, *rows.T])
+    first = first_of(same)
+    rows, lengths, found = rows[first], lengths[first], np.empty(len(first), object)
     for length in np.flatnonzero(np.bincount(lengths)):
         which = lengths == length
         columns = rows[which, :length].T.tolist()
         found[which] = objects(zip(*columns, strict=True) if length else [()] * which.sum())
-    return found
+    return found[same]

@@ -90,6 +90,19 @@ class Chunk:
         fetched = iter(self.file.read_ranges([(a, a + n) for s, a, n in places if s is None and n >= 0]))
         return [None if n < 0 else next(fetched) if s is None else s[a : a + n] for s, a, n in places]
 
+    def read_packed(self, befores: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Read cells that lie close together into one new buffer, if route 1 holds; give their offsets too."""
+        if not (placement := self._placement()):
+            return None
+        page = np.searchsorted(placement[0], befores, "right") - 1
+        starts = np.take(placement[1], page) + befores - np.take(placement[0], page)
+        low, high = int(starts[0]), int(starts[-1] + 4 + sizes[-1])
+        if high - low > 1.25 * (sizes + 4).sum() or (np.diff(starts) <= 0).any():
+            return None
+        content = np.frombuffer(self.file.read(low, high), np.uint8).copy()
+        prefixes = content[(starts - low)[:, None] + np.arange(4)].view("<u4")[:, 0]
+        return (content, starts - low + 4) if np.array_equal(prefixes, sizes) else None
+
     @staticmethod
     def _position(placement: tuple[list[int], list[int]], before: int) -> int:
         page = bisect_right(placement[0], before) - 1
@@ -204,7 +217,7 @@ class Chunk:
                 values, found = self._look_up(header, values, len(present))
         spans = np.full((header.count, 2), -1, np.int64)
         spans[present] = found
-        return _Page(values, spans)
+        return _Page(None if values is None else memoryview(values).toreadonly(), spans)
 
     def _look_up(self, header: Header, indices: Buffer, count: int) -> tuple[Buffer | None, np.ndarray]:
         if not count:
@@ -251,7 +264,10 @@ class Chunk:
         cells = plain(column.cast(pa.large_binary()))
         edges = np.frombuffer(cells.buffers()[1], np.int64, len(cells) + 1, cells.offset * 8)
         lengths = np.where(cells.is_null().to_numpy(zero_copy_only=False), -1, np.diff(edges))
-        return _Page(memoryview(cells.buffers()[2] or b"").cast("B"), np.stack([edges[:-1], lengths], axis=1))
+        return _Page(
+            memoryview(cells.buffers()[2] or b"").cast("B").toreadonly(),
+            np.stack([edges[:-1], lengths], axis=1),
+        )
 
 
 def _weight(page: _Page) -> int:

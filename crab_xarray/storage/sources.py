@@ -203,9 +203,9 @@ def expand(source: Any, options: Options) -> Iterator[Candidate]:
         raise TypeError(f"a source is a path, URL, file object or list of them, not {type(source).__name__}")
 
 
-def concurrently(work: Callable[[Any], T], items: list[Any], remote: bool = True) -> list[T]:
-    """Map over items, on threads when they wait for a network."""
-    if len(items) < 2 or not remote:
+def concurrently(work: Callable[[Any], T], items: list[Any], threads: bool = True) -> list[T]:
+    """Map over items, on threads if that is worth their cost, as when they wait for a network."""
+    if len(items) < 2 or not threads:
         return [work(item) for item in items]
     with ThreadPoolExecutor(min(len(items), 16)) as pool:
         return list(pool.map(work, items))

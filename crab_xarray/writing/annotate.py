@@ -111,7 +111,7 @@ class AnnotationLog:
                 box = [columns[column][row].as_py() for column in ("extents", "origin_extents", "sha256")]
                 return _Region(int(entities[row]), tuple(box[0]), tuple(box[1]), box[2])
         index, regions = self._steps
-        found = np.unique(regions[index.get_loc(name)]) if name in index else []
+        found = np.unique(regions[index.get_loc(name) if name in index else []])
         if len(found) != 1:
             problem = f"{len(found)} regions share" if len(found) else "no live region has"
             raise UnknownError(

@@ -52,7 +52,11 @@ def plain_value(value: Any) -> Any:
     if hasattr(value, "values") and hasattr(value, "dims"):
         value = value.values
     if isinstance(value, np.ndarray | np.generic):
-        value = pd.Timestamp(value[()]) if value.dtype.kind == "M" and not value.ndim else value.tolist()
+        value = (
+            pd.Timestamp(np.asarray(value)[()])
+            if value.dtype.kind == "M" and not value.ndim
+            else value.tolist()
+        )
     return None if pd.api.types.is_scalar(value) and pd.isna(value) else value
 
 
@@ -65,7 +69,7 @@ def family(value: Any) -> str:
         datetime.datetime: "times",
         list | tuple: "lists",
     }
-    return next((name for kind, name in kinds.items() if isinstance(value, kind)), type(value).__name__)  # type: ignore[arg-type]
+    return next((name for kind, name in kinds.items() if isinstance(value, kind)), type(value).__name__)
 
 
 def to_column(name: str, values: Any) -> pa.Array:

@@ -13,7 +13,11 @@ from crab_xarray.errors import InvalidError, quoted, require
 from crab_xarray.spec.columns import plain, valid
 
 VERSION = "0.2.1"
-_POWERS = {"yocto": -24, "zepto": -21, "atto": -18, "femto": -15, "pico": -12, "nano": -9, "micro": -6, "milli": -3, "centi": -2, "deci": -1, "": 0, "deka": 1, "hecto": 2, "kilo": 3, "mega": 6, "giga": 9, "tera": 12, "peta": 15, "exa": 18, "zetta": 21, "yotta": 24}  # fmt: skip
+_POWERS = {
+    "yocto": -24, "zepto": -21, "atto": -18, "femto": -15, "pico": -12, "nano": -9, "micro": -6, "milli": -3,
+    "centi": -2, "deci": -1, "": 0, "deka": 1, "hecto": 2, "kilo": 3, "mega": 6, "giga": 9, "tera": 12,
+    "peta": 15, "exa": 18, "zetta": 21, "yotta": 24,
+}  # fmt: skip
 METRES = {f"{prefix}meter": 10.0**power for prefix, power in _POWERS.items()}
 METRES |= {
     "angstrom": 1e-10,

@@ -87,12 +87,11 @@ class Sharding:
     ) -> tuple[np.ndarray, list[Buffer]]:
         """Read the wanted keys of one shard."""
         slots = [(0, self.header)] if minishards is None else [(16 * m, 16 * m + 16) for m in minishards]
-        spans = np.frombuffer(b"".join(file.read_ranges(slots)), "<u8").reshape(-1, 2)
-        spans = sorted(
-            (self.header + a, self.header + b) for a, b in spans[spans[:, 0] != spans[:, 1]].tolist()
-        )
+        pairs = np.frombuffer(b"".join(file.read_ranges(slots)), "<u8").reshape(-1, 2).tolist()
+        spans = sorted((self.header + start, self.header + stop) for start, stop in pairs if start != stop)
         _check_apart(spans, file)
-        ids, ranges = [], []
+        ids: list[int] = []
+        ranges: list[tuple[int, int]] = []
         for raw in map(self._index, file.read_ranges(spans)):
             if len(raw) % 24:
                 raise InvalidError("a minishard index is not three equal runs of numbers")

@@ -89,7 +89,7 @@ class Collection:
             )
 
             def within(found: np.ndarray, first: np.ndarray = first, last: np.ndarray = last) -> np.ndarray:
-                return ((found >= first) & (found <= last)).all(axis=1)
+                return np.asarray(((found >= first) & (found <= last)).all(axis=1))
 
             if index.sharding is not None:
                 wanted = None if cells is None or count > _FEW_CELLS else morton(cells, grid)

@@ -46,13 +46,13 @@ def build_levels(
         # Boxes that are larger than the cells multiply at each level and never thin out.
         last = fullest <= limit or not sides.any() or len(owners) > 8 * count + 10**5 or grid.prod() > 2**36
         # One draw for each annotation, so that one in several cells is emitted in all of them at once.
-        draw = random.random(count)[owners]
+        draw = np.take(random.random(count), owners)
         emitted = draw < (1 if last else limit / fullest)
         order = np.flatnonzero(emitted)[np.argsort(draw[emitted], kind="stable")]
         yield Level(grid.tolist(), max(limit, fullest) if last else limit, cells[order], owners[order])
         cells, owners = cells[~emitted], owners[~emitted]
         if not len(owners):
             return
-        for axis in np.flatnonzero(sides > sides.max() / np.sqrt(2)):
+        for axis in np.flatnonzero(sides > sides.max() / np.sqrt(2)).tolist():
             grid[axis] *= 2
             cells, owners = _split(cells, owners, lower, upper, axis, extent[axis] / grid[axis])

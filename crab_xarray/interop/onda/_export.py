@@ -34,7 +34,11 @@ from crab_xarray.spec.domain import base_unit, unique_names, whole_rate
 from crab_xarray.storage.sources import Place
 from crab_xarray.storage.staging import put, staged_folder
 
-_UNIT_WORDS = {"V": "volt", "Pa": "pascal", "m": "meter", "s": "second", "Hz": "hertz", "K": "kelvin", "A": "ampere", "W": "watt", "N": "newton", "J": "joule", "rad": "radian", "dB": "decibel", "%": "percent", "": "unitless"}  # fmt: skip
+_UNIT_WORDS = {
+    "V": "volt", "Pa": "pascal", "m": "meter", "s": "second", "Hz": "hertz", "K": "kelvin", "A": "ampere",
+    "W": "watt", "N": "newton", "J": "joule", "rad": "radian", "dB": "decibel", "%": "percent",
+    "": "unitless",
+}  # fmt: skip
 _PREFIX_WORDS = {-9: "nano", -6: "micro", -3: "milli", -2: "centi", 0: "", 3: "kilo", 6: "mega"}
 
 
@@ -155,7 +159,7 @@ def _annotations(
         signal, axis = signals[udt]
         values = {field: column[row] for field, column in columns.items() if column[row] is not None}
         box, records = [lower[axis], upper[axis]], loads(values.pop(RECORDS_FIELD, "[]"))
-        span = {"start": signal.time(box[0]), "stop": signal.time(box[1])}
+        span: dict[str, Any] = {"start": signal.time(box[0]), "stop": signal.time(box[1])}
         if len(lower) > 1 and upper[1 - axis] - lower[1 - axis] < len(signal.channels):
             losses.add(
                 "an annotation covers a whole recording, so bounds on channels became a column 'channels'"
@@ -185,7 +189,7 @@ def _annotations(
 
 def _kept_beside(dep: Deposit, manifest: Manifest, udts: set[str]) -> dict[str, Signal]:
     """Restore what had no place in CRAB; give the signals that never had samples."""
-    lost = {}
+    lost: dict[str, Signal] = {}
     for key, text in sorted({item for file in dep._source.files for item in file.footer.keys.items()}):
         if key.startswith(FOOTER_KEY):
             kept, whole = loads(text), not dep._queries

@@ -105,7 +105,7 @@ def dumps(value: Any) -> str:
 
     def spell(item: Any) -> Any:
         if isinstance(item, bytes | uuid.UUID):
-            return {"$bytes": base64.b64encode(getattr(item, "bytes", item)).decode()}
+            return {"$bytes": base64.b64encode(item if isinstance(item, bytes) else item.bytes).decode()}
         for kind, tag in ((datetime.datetime, "$time"), (datetime.date, "$date")):
             if isinstance(item, kind):
                 return {tag: item.isoformat()}

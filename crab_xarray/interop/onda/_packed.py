@@ -68,7 +68,9 @@ def read(place: Place) -> Manifest:
             "duration": duration,
             "custom": None if custom is None else msgpack.packb(custom),
         }
-        manifest.signals += [_signal(key, *item, duration) for item in recording["signals"].items()]
+        manifest.signals += [
+            _signal(key, label, signal, duration) for label, signal in recording["signals"].items()
+        ]
         spans = [tuple(sorted(annotation.items())) for annotation in recording["annotations"]]
         # From v0.2 on, annotations are a set.
         for values in map(dict, spans if version[1] == "1" else dict.fromkeys(spans)):
@@ -98,7 +100,12 @@ def write(folder: Place, manifest: Manifest, losses: Losses) -> None:
     def recording(name: str, duration: int) -> dict[str, Any]:
         kept = manifest.recordings.get(name, {})
         custom = None if kept.get("custom") is None else msgpack.unpackb(kept["custom"], strict_map_key=False)
-        blank = {"duration_in_nanoseconds": duration, "signals": {}, "annotations": [], "custom": custom}
+        blank: dict[str, Any] = {
+            "duration_in_nanoseconds": duration,
+            "signals": {},
+            "annotations": [],
+            "custom": custom,
+        }
         return recordings.setdefault(name, blank)
 
     for signal in manifest.signals:

@@ -100,17 +100,21 @@ def read(place: Place, folder: str, manifest: Manifest) -> None:
             manifest.recordings[recording] = {"custom": row[_CUSTOM]}
         path = row["file_path"] if "://" in row["file_path"] else posixpath.join(folder, row["file_path"])
         extra |= {} if row["file_format"] in ("lpcm", "lpcm.zst") else {"file_format": row["file_format"]}
-        names = (row.get("sensor_label") or row["kind"], row.get("sensor_type") or row["kind"])
-        coding = (
+        signal = Signal(
+            recording,
+            row.get("sensor_label") or row["kind"],
+            row.get("sensor_type") or row["kind"],
+            row["channels"],
+            row["sample_unit"],
             float(row["sample_resolution_in_unit"]),
             float(row["sample_offset_in_unit"]),
             row["sample_type"],
+            float(row["sample_rate"]),
+            *span,
+            compressed=row["file_format"] == "lpcm.zst",
+            path=path,
+            extra=extra,
         )
-        timing = (float(row["sample_rate"]), *span)
-        signal = Signal(
-            recording, *names, row["channels"], row["sample_unit"], *coding, *timing, False, path, None, extra
-        )
-        signal.compressed = row["file_format"] == "lpcm.zst"
         manifest.signals.append(signal.check())
 
 
