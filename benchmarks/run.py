@@ -6,6 +6,7 @@ import platform
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -220,7 +221,8 @@ def workers(root):
 _MEASURE = """
 import sys, time, xarray, crab_xarray as cx, crab_xarray.backend.opening
 def memory(name): return int(open("/proc/self/status").read().split(name)[1].split()[0]) * 1024
-work = (lambda: cx.open_deposit(sys.argv[1]).regions) if "log-" in sys.argv[1] else lambda: xarray.open_dataset(sys.argv[1], engine="crab")
+def work(path=sys.argv[1]):
+    return cx.open_deposit(path).regions if "log-" in path else xarray.open_dataset(path, engine="crab")
 import dask.array
 before, times = memory("VmRSS:"), []
 for _ in range(3):
@@ -308,9 +310,11 @@ def main():
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(suites)}")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep the workloads between runs")
     arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "lance is not fork-safe")
     print(
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, pyarrow {pa.__version__}\n\n{HEADER}"
+        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, pyarrow {pa.__version__}"
     )
+    print(f"\n{HEADER}")
     with tempfile.TemporaryDirectory() as scratch:
         (root := arguments.keep or Path(scratch)).mkdir(exist_ok=True)
         for name in arguments.names or suites:

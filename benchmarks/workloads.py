@@ -16,7 +16,8 @@ START = 1_750_000_000
 
 
 def udt(number):
-    return f"udt1__synthetic_instrument_company__imaging_flow_cytometer__unit1__{START + number // 2500 * 1200}__{number % 2500}"
+    sample, element = divmod(number, 2500)
+    return f"udt1__synthetic_instrument_company__imaging_flow_cytometer__unit1__{START + sample * 1200}__{element}"
 
 
 def plankton(count):

@@ -161,10 +161,12 @@ def test_the_gallery_in_a_browser(hostile, tmp_path):
     ):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("no Chromium; set CRAB_TEST_BROWSER")
     hostile.crab.gallery(by="taxon").save(page := tmp_path / "gallery.html")
-    probe = """<script>onload = () => { document.body.textContent = JSON.stringify([document.title, document.scripts.length,
-        [...document.images].map(i => i.naturalWidth), [...document.querySelectorAll("h3")].map(h => h.firstChild.textContent)]) }</script>"""
+    probe = """<script>onload = () => { document.body.textContent = JSON.stringify([
+        document.title, document.scripts.length, [...document.images].map(image => image.naturalWidth),
+        [...document.querySelectorAll("h3")].map(heading => heading.firstChild.textContent)]) }</script>"""
     page.write_text(page.read_text() + probe)
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync"
     command = [
         browser,
         *flags.split(),

@@ -214,7 +214,8 @@ import sys, dask.array, xarray, crab_xarray as cx
 cx.write, cx.open_deposit
 before = peak()
 names = ["{udt("")}%d" % i for i in range(200)]
-cx.write(sys.argv[1], xarray.DataArray(dask.array.ones((200, 2**22), dtype="u1", chunks=(2, -1)), {{"entry": names}}, ("entry", "x")))
+ones = dask.array.ones((200, 2**22), dtype="u1", chunks=(2, -1))
+cx.write(sys.argv[1], xarray.DataArray(ones, {{"entry": names}}, ("entry", "x")))
 assert cx.open_deposit(sys.argv[1]).verify().empty
 print(peak() - before)"""
     assert int(python(code, tmp_path / "d.parquet")) < 400

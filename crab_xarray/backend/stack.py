@@ -74,7 +74,7 @@ class DataStack:
         for place, whole in entries.views(which[batch]):
             j = batch[place]
             if as_stored:
-                out[j, *corner(whole.shape)] = self._present(which[j], whole)
+                out[j, ...][corner(whole.shape)] = self._present(which[j], whole)
             else:
                 where, values = self._place(which[j], whole, inner, offsets[j], sizes[j])
                 out[(j, *where)] = values

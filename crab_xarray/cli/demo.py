@@ -82,13 +82,13 @@ def _draw(examples: list[xr.Dataset], path: Path) -> None:
     show_default=True,
     help="The folder for what is written.",
 )
+@click.option("--data-only", is_flag=True, help="Stop after writing the synthetic deposit.")
 @output.storage_option
-def demo(source: str | None, out: Path, storage_options: dict[str, Any]) -> None:
+def demo(source: str | None, out: Path, data_only: bool, storage_options: dict[str, Any]) -> None:
     """Open a deposit, compute with Dask, and save a picture.
 
     Without SOURCE, a small synthetic deposit is written first.
     """
-    require("matplotlib", "plot")
     import xarray as xr
 
     from crab_xarray.cli.synthetic import write_deposit
@@ -103,6 +103,9 @@ def demo(source: str | None, out: Path, storage_options: dict[str, Any]) -> None
             with staged_folder(Place.of(source)) as folder:
                 write_deposit(Path(folder.path))
         _show(f"The synthetic deposit is in {source}")
+    if data_only:
+        return None
+    require("matplotlib", "plot")
     names = list(xr.open_datatree(source, engine="crab", storage_options=storage_options).children)
     datasets = []
     for name in names[:_SHOWN_GROUPS]:

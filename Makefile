@@ -1,0 +1,30 @@
+PYTHON ?= python3
+export SOURCE
+
+.PHONY: demo test lint bench
+
+demo: .venv-demo/ready
+	.venv-demo/bin/crab-xarray demo $${SOURCE:+"$$SOURCE"}
+
+test: .venv-test/ready
+	.venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: .venv-test/ready
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+
+bench: .venv-bench/ready
+	.venv-bench/bin/python benchmarks/run.py $(ARGS)
+
+EXTRAS_demo = plot
+EXTRAS_test = test,lint
+EXTRAS_bench = bench
+
+# uv is much faster than pip, but does not read pip's settings, so pip is the fallback.
+.venv-%/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install -q uv
+	.venv-$*/bin/uv pip install -q --python .venv-$*/bin/python --compile-bytecode -e ".[$(EXTRAS_$*)]" \
+		|| .venv-$*/bin/python -m pip install -q -e ".[$(EXTRAS_$*)]"
+	touch $@

@@ -1,0 +1,139 @@
+"""The manual's examples run, and the project is as the manual says."""
+
+import ast
+import inspect
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+import zipfile
+from functools import reduce
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+from helpers import media, python, save
+
+import crab_xarray as cx
+from crab_xarray import interop
+from crab_xarray.accessor.dataset import CrabAccessor
+from crab_xarray.writing.annotate import AnnotationLog
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_examples(page, demo, s3, tmp_path):
+    shutil.copytree(demo, tmp_path / "survey")
+    s3.fs.mkdirs("surveys", exist_ok=True)
+    s3.fs.put(f"{demo}/", "surveys/2025/", recursive=True)
+    program = ["from crab_xarray.cli.main import main"]
+    for language, text in blocks(page):
+        commands = [
+            f"assert not main({shlex.split(line)[2:]}, standalone_mode=False)"
+            for line in text.splitlines()
+            if line[:2] == "$ "
+        ]
+        program += [text] if language == "python" else commands
+    names = {
+        "AWS_ACCESS_KEY_ID": "key",
+        "AWS_SECRET_ACCESS_KEY": "secret",
+        "AWS_ENDPOINT_URL": "endpoint_url",
+    }
+    environment = os.environ | {name: s3.options[key] for name, key in names.items()}
+    assert python("\n".join([*program, "print('done')"]), cwd=tmp_path, env=environment).endswith("done")
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbclient.execute(nbformat.read(path, 4), cwd=tmp_path)
+    assert any(
+        "text/html" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
+    )
+
+
+def test_the_example_codec_as_an_installed_package(tmp_path):
+    with zipfile.ZipFile(wheel := tmp_path / "toy-1-py3-none-any.whl", "w") as archive:
+        archive.writestr("my_package.py", blocks(ROOT / "docs/codecs.md")[0][1])
+        archive.writestr("toy-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: toy\nVersion: 1\n")
+        archive.writestr(
+            "toy-1.dist-info/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
+        )
+        archive.writestr(
+            "toy-1.dist-info/entry_points.txt", "[crab_xarray.codecs]\ntext/x-lines = my_package:open_lines\n"
+        )
+        archive.writestr("toy-1.dist-info/RECORD", "")
+    subprocess.run(
+        [sys.executable, "-m", "pip", "install", "-q", "--no-index", "--target", tmp_path / "site", wheel],
+        check=True,
+    )
+    save(tmp_path / "d.parquet", [media(0, b"%9d\n%9d\n" % (4, 5), "text/x-lines", (2,), "f8", ["temporal"])])
+    code = """
+import sys, distributed, xarray
+with distributed.Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+    print(xarray.open_dataset(sys.argv[1], chunks={}).data.sum().values, "my_package" in sys.modules)"""
+    paths = os.pathsep.join([str(tmp_path / "site"), os.environ.get("PYTHONPATH", "")])
+    assert python(code, tmp_path / "d.parquet", env=os.environ | {"PYTHONPATH": paths}) == "9.0 False"
+
+
+def test_the_api_reference_is_complete_and_true():
+    owners = [cx, cx.Deposit, AnnotationLog, CrabAccessor, interop]
+    for owner, section in zip(owners, (ROOT / "docs/api.md").read_text().split("\n## ")[1:], strict=False):
+        public = getattr(owner, "__all__", None) or [name for name in vars(owner) if name[0] != "_"]
+        if owner is interop:
+            public = [f"{name}.{inner}" for name in public for inner in getattr(interop, name).__all__]
+        listed = dict(re.findall(r"`([\w.]+)(?:\(([\w, ]*)\))?`", section))
+        for name in public:
+            thing = reduce(getattr, name.split("."), owner)
+            assert name in listed
+            assert thing.__doc__
+            if inspect.isfunction(thing):
+                assert listed[name] == ", ".join(
+                    p for p in inspect.signature(thing).parameters if p != "self"
+                )
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            assert (path := page.parent / target if target else page).exists()
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M) if anchor else []
+            assert not anchor or anchor in [
+                title.lower().replace("`", "").replace(" ", "-") for title in headings
+            ]
+
+
+def test_imports_point_one_way():
+    layers = ["errors", *re.findall(r"^\| `([a-z]+)` \|", (ROOT / "docs/architecture.md").read_text(), re.M)]
+    for path in (ROOT / "crab_xarray").glob("*/**/*.py"):
+        own = layers.index(path.relative_to(ROOT).parts[1])
+        for node in ast.walk(ast.parse(path.read_text())):
+            parts = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else []
+            assert parts[:1] != ["crab_xarray"] or layers.index(parts[1]) <= own, path
+            assert parts[:2] != ["xarray", "core"] or path.name == "shims.py"
+
+
+def test_conda_has_the_same_bounds():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    text = (
+        (ROOT / "environment.yml")
+        .read_text()
+        .replace("dask-core", "dask")
+        .replace("pysoundfile", "soundfile")
+    )
+    wanted = {re.sub(r"\[.*\]", "", line) for line in project["dependencies"]} | {
+        "python" + project["requires-python"]
+    }
+    assert set(re.findall(r"- (\S+>=\S+)", text)) == wanted
+    assert project["version"] == cx.__version__
