@@ -94,6 +94,17 @@ def test_faults_that_cancel_do_not_shift_other_cells(tmp_path):
     assert (dep.read(udt(1)) == noise(2, 4)).all()
 
 
+def test_a_skipped_page_does_not_shift_other_cells(tmp_path):
+    options = {"compression": "none", "use_dictionary": False, "data_page_size": 30, "write_batch_size": 3}
+    path = save(tmp_path / "d.parquet", [entry(i, noise(3, 3, seed=i)) for i in range(6)], **options)
+    content = bytearray(path.read_bytes())
+    content[pq.read_metadata(path).row_group(0).column(2).data_page_offset + 1] = (
+        2  # an index page, to pyarrow
+    )
+    with pytest.raises(cx.CrabError, match="damaged"):
+        cx.open_deposit(bytes(content)).read(udt(0))
+
+
 def test_a_page_is_fetched_once_for_many_chunks(tmp_path, reads):
     path = save(
         tmp_path / "d.parquet", [entry(i, noise(40, 40, seed=i)) for i in range(200)], use_dictionary=False

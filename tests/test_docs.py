@@ -107,7 +107,8 @@ def test_the_api_reference_is_complete_and_true():
 def test_links_lead_somewhere():
     for page in PAGES:
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-            assert (path := page.parent / target if target else page).exists()
+            path = page.parent / target if target else page
+            assert path.exists()
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.M) if anchor else []
             assert not anchor or anchor in [
                 title.lower().replace("`", "").replace(" ", "-") for title in headings

@@ -116,6 +116,10 @@ class Footer:
             raise InvalidError(f"the Parquet data is damaged ({error})") from None
         finally:
             self.file.check()
+        if columns and len(table) != sum(self.metadata.row_group(group).num_rows for group in row_groups):
+            raise InvalidError(
+                "the Parquet data is damaged: its pages do not hold the rows that its footer counts"
+            )
         return table
 
 
