@@ -114,6 +114,18 @@ def test_edit_lists_and_rotation(codec, tmp_path):
         assert_array_equal(wrap(tmp_path, turned.read_bytes(), "mp4", upright.shape).data, upright)
 
 
+def test_damage_is_not_concealed(codec, real, tmp_path):
+    blob = bytearray((real / "media/h264_bt709_full_range_bframes.mp4").read_bytes())
+    blob[len(blob) // 2 : len(blob) // 2 + 300] = np.random.default_rng(0).bytes(300)
+    with pytest.raises(cx.CrabError, match="decode"):
+        wrap(tmp_path, bytes(blob), "mp4", (30, 720, 1280, 3)).data.load()
+
+
+def test_stepping_backwards(clip):
+    for start in range(95, -1, -5):
+        assert_array_equal(clip[0][start : start + 5], clip[1][start : start + 5])
+
+
 def test_stepping_neither_rereads_nor_restarts(codec, tmp_path, reads, monkeypatch):
     wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100, *KINDS["open.mp4"]), "mp4")
     data, starts = opened(f"counted://{tmp_path}/d.parquet", udt=udt(0)).data, []

@@ -72,15 +72,15 @@ class DataStack:
         )
         batch = np.flatnonzero(small & (seen > 0))
         for place, whole in entries.views(which[batch]):
-            j = batch[place]
+            j = int(batch[place])
             if as_stored:
                 out[j, ...][corner(whole.shape)] = self._present(which[j], whole)
             else:
                 where, values = self._place(which[j], whole, inner, offsets[j], sizes[j])
-                out[(j, *where)] = values
-        for j in np.flatnonzero(~small & (seen > 0)):
+                out[j, ...][where] = values
+        for j in np.flatnonzero(~small & (seen > 0)).tolist():
             where, values = self._place(which[j], None, inner, offsets[j], sizes[j])
-            out[(j, *where)] = values
+            out[j, ...][where] = values
         return out
 
     def _place(

@@ -165,6 +165,7 @@ class PyAvVideo(VideoDecoder):
         source = self._stream.codec_context
         context = av.CodecContext.create(source.codec)
         context.extradata, context.thread_type = source.extradata, "AUTO"
+        context.options = {"err_detect": "explode"}  # or damage would be concealed with guessed pixels
         for name in ("width", "height", "colorspace", "color_range"):
             setattr(context, name, getattr(source, name))
         packets = chain.from_iterable(map(self._group, range(first, len(self._marks))))
@@ -180,8 +181,10 @@ class PyAvVideo(VideoDecoder):
             maxlen=int(self._room // (math.prod(self.shape[1:3]) * 2 * self.dtype.itemsize))
         )
         for frame in self._frames:
+            if frame.is_corrupt:
+                break
             if frame.pts >= time:
-                self._kept |= {earlier.pts: earlier for earlier in passed if not earlier.is_corrupt}
+                self._kept |= {earlier.pts: earlier for earlier in passed}
                 return frame
             passed.append(frame)
         return None
@@ -200,7 +203,7 @@ class PyAvVideo(VideoDecoder):
                 frame = self._advance(time)
             except av.InvalidDataError:
                 continue
-            if frame is not None and frame.pts == time and not frame.is_corrupt:
+            if frame is not None and frame.pts == time:
                 self._next = number + 1
                 return frame
         raise LostFrame(f"frame {number} cannot be decoded")

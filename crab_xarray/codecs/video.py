@@ -68,7 +68,7 @@ class FfmpegVideo(VideoDecoder):
             self.rate = float(stated[1])  # the container's clock is too coarse to say otherwise
 
     def _start(self, seek: int | None, first: int | None) -> Process:
-        before = ["-xerror", *self._options]
+        before = ["-xerror", "-err_detect", "explode", *self._options]
         if seek is not None:
             moment = f"{float(self._times[seek] * self._tick) + 1e-6:.6f}"
             before += ["-noaccurate_seek", "-seek_timestamp", "1", "-ss", moment]
