@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import pickle
 import sys
+import threading
 
 import dask
 import numpy as np
@@ -128,6 +129,29 @@ def test_a_read_fetches_its_own_bytes(name, large, reads):
         ).all()
         assert len(reads) <= 4
         assert total(reads) <= values.nbytes + 256_000
+
+
+def test_near_ranges_are_merged_and_files_are_fetched_together(tmp_path, reads, monkeypatch):
+    for s in range(3):
+        cx.write(tmp_path / f"{s}.parquet", [cx.Entry(udt(i, s), noise(30, 30, seed=i)) for i in range(50)])
+    meeting, fetch = threading.Barrier(3, timeout=20), servers.Counted.cat_file
+
+    def only_in_threes(*arguments, **options):
+        meeting.wait()
+        return fetch(*arguments, **options)
+
+    monkeypatch.setattr(servers.Counted, "cat_file", only_in_threes)
+    data = opened(f"counted://{tmp_path}").data
+    reads.clear()
+    assert_array_equal(data[::5], [noise(30, 30, seed=i) for i in range(0, 50, 5)] * 3)
+    assert len(reads) == 3 * 2  # a page header and one range from each file
+
+
+def test_urls_that_differ_only_in_their_query(web, tmp_path):
+    ragged(tmp_path)
+    dep = cx.open_deposit([f"{web.url}/data.parquet?id={n}" for n in range(2)])
+    assert "2 data" in repr(dep)
+    assert dep.verify().empty
 
 
 def test_a_read_on_s3_takes_few_requests(s3):

@@ -25,10 +25,12 @@ from crab_xarray.storage import cache
 from crab_xarray.storage.blob import Blob
 from crab_xarray.storage.cells import Chunk
 from crab_xarray.storage.files import Buffer, File
+from crab_xarray.storage.sources import concurrently
 from crab_xarray.storage.uris import UriRule
 
 SMALL = 128 * 1024  # a raw cell up to this size is read whole, together with its neighbours
 _BATCH = 8 * 2**20
+_CONCURRENT = 8  # batches that are fetched at once from a remote store
 # An open decoder may hold a process, so few are kept.
 _DECODERS = cache.Cache(lambda: 8)
 
@@ -195,8 +197,13 @@ class Entries:
         places = places[np.lexsort([self.row[which[places]], self.home[which[places]]])]
         chosen = which[places]
         batches = self.home[chosen] * 2**32 + np.cumsum(self.size[chosen]) // _BATCH
-        for batch in keys.runs(batches):
-            yield from zip(places[batch].tolist(), self._batch(chosen[batch]), strict=True)
+        runs = keys.runs(batches)
+        together = _CONCURRENT if any(home.file.remote for home in self.homes) else 1
+        for some in (runs[start : start + together] for start in range(0, len(runs), together)):
+            for run, arrays in zip(
+                some, concurrently(self._batch, [chosen[run] for run in some]), strict=True
+            ):
+                yield from zip(places[run].tolist(), arrays, strict=True)
         for place in np.flatnonzero(~small).tolist():
             yield place, self.whole(which[place])
 

@@ -16,7 +16,7 @@ from crab_xarray.deposit.entries import Entries
 from crab_xarray.deposit.statistics import slabs
 from crab_xarray.errors import in_context
 from crab_xarray.spec import keys
-from crab_xarray.spec.columns import DATA_TYPE, LIST_KEYS, annotator_fault, valid
+from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_TYPE, LIST_KEYS, annotator_fault, valid
 from crab_xarray.spec.layout import RAW
 
 Problem = tuple[str, str, str, str | None, str]
@@ -93,11 +93,10 @@ def _check_data(view: View, progress: Progress) -> Iterator[Problem]:
 def _check_footers(view: View) -> Iterator[Problem]:
     contents = view.contents
     entries = contents.catalogue.entries
-    number = {file.label: place for place, file in enumerate(contents.source.files)}
-    owners = np.r_[
-        np.array([number[home.file.label] for home in entries.homes], np.int64)[entries.home],
-        np.array([number[label] for label in contents.log.labels], np.int64)[contents.log.file],
-    ]
+    number = {file.footer.file.key: place for place, file in enumerate(contents.source.files)}
+    logs = [number[file.footer.file.key] for file in contents.source.of_kind(ANNOTATION_TYPE)]
+    homes = [number[home.file.key] for home in entries.homes]
+    owners = np.r_[np.array(homes, np.int64)[entries.home], np.array(logs, np.int64)[contents.log.file]]
     binaries = contents.binaries
     codes, distinct = keys.encode(keys.binary_array(sample_bytes(binaries)))
     present: dict[int, set[bytes]] = {}

@@ -26,7 +26,8 @@ class File(ABC):
     def __init__(self, label: str, size: int, version: object) -> None:
         self.label = label
         self.size = size
-        self.key = f"{label}|{size}|{version}"
+        # Caches and Dask's tasks go by this. Without a version, nothing says that two openings see one file.
+        self.key = f"{label}|{size}|{version or uuid.uuid4()}"
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.label}>"
@@ -128,7 +129,7 @@ class ObjectFile(File):
             size = handle.tell()
             handle.seek(position)
         name = getattr(handle, "name", None)
-        super().__init__(name if isinstance(name, str) else "<file object>", size, uuid.uuid4())
+        super().__init__(name if isinstance(name, str) else "<file object>", size, None)
 
     def _fetch(self, ranges: Sequence[Range]) -> list[Buffer]:
         with _HANDLE_LOCK:
@@ -152,7 +153,7 @@ class Spool(File):
     """
 
     def __init__(self, label: str) -> None:
-        super().__init__(label, 0, uuid.uuid4())
+        super().__init__(label, 0, None)
         descriptor, self.path = tempfile.mkstemp(prefix="crab-xarray-")
         self._handle = os.fdopen(descriptor, "w+b")
         self._lock = threading.Lock()

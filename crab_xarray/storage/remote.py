@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import datetime
+import hashlib
 import os
 import re
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -166,7 +167,11 @@ class HttpFile(File):
     def __init__(self, store: Store, url: str) -> None:
         self.store, self.path, self.label = store, url, public_url(url)
         ((body, self._identity),) = _together(store.fs, self._get, [(0, 1)])
-        super().__init__(self.label, *self._identity)
+        size, version = self._identity
+        # The label hides the query, which may be all that tells two files apart.
+        super().__init__(
+            self.label, size, version and f"{version}|{hashlib.sha256(url.encode()).hexdigest()}"
+        )
         self._ranged = not isinstance(body, Spool)
         if isinstance(body, Spool):
             self._copy(lambda: body)
