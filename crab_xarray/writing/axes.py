@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -78,6 +79,7 @@ def _candidates(head: np.ndarray, last: Any, count: int, stated: Domain | None) 
     if head.dtype.kind in "iu":
         if max(map(abs, [*values, int(last)])) < 2**61 and (count == 1 or values[1] != values[0]):
             yield Scale(start=values[0], stride=values[1] - values[0] if count > 1 else 1)
+        yield from _geometric(values, count)
         return
     if stated and stated.step:
         for first_bin in (False, True) if stated.base else (False,):
@@ -90,16 +92,18 @@ def _candidates(head: np.ndarray, last: Any, count: int, stated: Domain | None) 
         for product in (False, True):
             yield from _slices_of(Scale(step, product=product), values[:2])
             yield Scale(step, stride=1 if values[1] > values[0] else -1, origin=values[0], product=product)
-    if (
-        count > 2
-        and values[1] > values[0]
-        and 0 < (ratio := (values[2] - values[1]) / (values[1] - values[0])) != 1
-    ):
-        for step, base in zip(_roundings(values[1] - values[0]) * 2, _roundings(ratio) * 2, strict=False):
-            if base != 1:
-                yield Scale(step, base)
-            if base != 1 and count > 3:  # with an origin, any three values would fit
-                yield Scale(step, base, origin=values[0] - float(Scale(step, base).at(0)))
+    yield from _geometric(values, count)
+
+
+def _geometric(head: list[float], count: int) -> Iterator[Scale]:
+    if count < 3 or not head[0] < head[1] < head[2]:
+        return
+    gap, ratio = head[1] - head[0], (head[2] - head[1]) / (head[1] - head[0])
+    for step, base in itertools.product(_roundings(gap), _roundings(ratio)):
+        if base != 1:
+            yield Scale(step, base)
+        if base != 1 and count > 3:  # with an origin, any three values would fit
+            yield Scale(step, base, origin=head[0] - float(Scale(step, base).at(0)))
 
 
 def _follows(coordinate: xr.Variable, scale: Scale, tolerance: float = 0) -> bool:
@@ -165,7 +169,8 @@ def describe_axis(
     text = given if given is not None else attrs["domain_type"] if stated == domain else str(domain)
     domain = parse_domain(text)
     extra: dict[str, Any] = {}
-    if exact is None or (count and dtype != exact.at(0).dtype and dtype.kind == "f"):
+    # A rule gives int64 or float64; only narrower integers may come back as that.
+    if exact is None or (count and dtype != exact.at(0).dtype and exact.step is not None):
         extra["values"] = extras.pack_array(coordinate.values)
     elif exact != Scale(domain.step, domain.base):
         extra["scale"] = {key: value for key, value in vars(exact).items() if value != vars(Scale())[key]}
