@@ -15,7 +15,7 @@ dependencies:
   - s3fs>=2025.10.0
   - pysoundfile>=0.13.1
   - tifffile>=2025.10.4
-  - xarray>=2026.1.0
+  - xarray>=2026.7.0
   - pip
   - pip:
       # Its wheel carries the ffmpeg that we test with.

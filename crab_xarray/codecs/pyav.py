@@ -18,6 +18,9 @@ from crab_xarray.codecs.frames import LostFrame, VideoDecoder, declares
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.blob import Blob
 
+# Before version 19, a tag that is not UTF-8 is an error by default.
+_LENIENT = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+
 
 class Unindexable(InvalidError):
     """The frames cannot be numbered by their timestamps."""
@@ -50,7 +53,7 @@ class PyAvVideo(VideoDecoder):
         # A small probe: the container's header describes the stream.
         settings = {"protocol_whitelist": "none", "probesize": "32768", "fpsprobesize": "0", **options}
         self._container = av.open(
-            self._blob.open(), format=self._demuxer, container_options=settings, metadata_errors="ignore"
+            self._blob.open(), format=self._demuxer, container_options=settings, **_LENIENT
         )
         pictures = av.stream.Disposition.attached_pic
         streams = [stream for stream in self._container.streams.video if not stream.disposition & pictures]
