@@ -42,9 +42,11 @@ def test_public_files(number, real, tmp_path, monkeypatch):
     item = json.loads((real / "media/manifest.json").read_text())[number]
     blob, expected = (real / "media" / item["file"]).read_bytes(), item["expected"]
     described = [item[name] for name in ("mime_type", "extents", "numerical_format", "domain_types")]
+    values = None
     for codec in (open_ffmpeg_video, open_pyav_video) if "video" in item["mime_type"] else (None,):
         monkeypatch.setitem(registry.registered, item["mime_type"], codec)
         data = wrapped(tmp_path, blob, *described, bit_depth=item["bit_depth"])
+        assert values is None or np.array_equal(data, values)  # both video codecs give the same colours
         values = data.values
         assert (values.dtype, list(values.shape)) == (item["numerical_format"], item["extents"])
         if "sha256" in expected:

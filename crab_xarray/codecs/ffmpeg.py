@@ -178,7 +178,7 @@ class Process:
 def parse_framecrc(output: bytes) -> tuple[dict[str, str], list[list[bytes]]]:
     """Split the framecrc muxer's output into its header and the fields of each packet."""
     lines = output.splitlines()
-    header = dict(re.findall(r"^#(\w+) 0: *(.*)", b"\n".join(lines[:20]).decode(errors="replace"), re.M))
+    header = dict(re.findall(r"^#(\w+)(?: 0)?: *(.*)", b"\n".join(lines[:20]).decode(errors="replace"), re.M))
     return header, [line.split(b",")[1:] for line in lines if line.startswith(b"0,")]
 
 

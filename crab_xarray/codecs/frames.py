@@ -13,6 +13,9 @@ from crab_xarray.codecs.conform import match_axes
 from crab_xarray.errors import InvalidError
 from crab_xarray.spec.limits import option
 
+# FFmpeg's default changed in 9.1; stating it keeps colours the same from one version to the next.
+CHROMA = "in_chroma_loc=center"
+
 
 class LostFrame(InvalidError):
     """The decoder did not give the frame that the index promised."""

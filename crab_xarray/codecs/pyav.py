@@ -14,7 +14,7 @@ import numpy as np
 
 from crab_xarray.codecs.base import Declared, Decoder
 from crab_xarray.codecs.ffmpeg import demuxer_for
-from crab_xarray.codecs.frames import LostFrame, VideoDecoder, declares
+from crab_xarray.codecs.frames import CHROMA, LostFrame, VideoDecoder, declares
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.blob import Blob
 
@@ -222,7 +222,7 @@ class PyAvVideo(VideoDecoder):
             graph.threads = 1  # the decoder's threads already fill the cores
             size = f"{frame.width}x{frame.height}"
             source = f"video_size={size}:pix_fmt={kind[0]}:time_base=1/1:colorspace={kind[1]}:range={kind[2]}"
-            filters = [("buffer", source), ("scale", None), ("format", self._format), ("buffersink", None)]
+            filters = [("buffer", source), ("scale", CHROMA), ("format", self._format), ("buffersink", None)]
             graph.link_nodes(*(graph.add(*arguments) for arguments in filters)).configure()
             self._graph = (kind, graph)
         self._graph[1].push(frame)

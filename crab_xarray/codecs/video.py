@@ -11,7 +11,7 @@ import numpy as np
 
 from crab_xarray.codecs.base import Declared, Decoder
 from crab_xarray.codecs.ffmpeg import Input, Process, demuxer_for, parse_framecrc
-from crab_xarray.codecs.frames import LostFrame, VideoDecoder, declares
+from crab_xarray.codecs.frames import CHROMA, LostFrame, VideoDecoder, declares
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.blob import Blob
 
@@ -45,6 +45,8 @@ class FfmpegVideo(VideoDecoder):
             [int(p[5][3:], 16) if p[5:] and p[5].startswith(b" F=") else _KEYFRAME for p in packets]
         )
         self._tick = Fraction(header["tb"])
+        library = tuple(map(int, re.findall(r"\d+", header.get("software", ""))))
+        self._scale = f"scale={CHROMA}" if library >= (61, 7) else "scale"  # the option came in 7.1
         self._timed = _NO_TIME not in times and len(np.unique(times)) == len(times)
         self._times = np.sort(times[flags & _HIDDEN == 0])
         keys = np.sort(times[flags & _KEYFRAME != 0])
@@ -73,7 +75,7 @@ class FfmpegVideo(VideoDecoder):
             moment = f"{float(self._times[seek] * self._tick) + 1e-6:.6f}"
             before += ["-noaccurate_seek", "-seek_timestamp", "1", "-ss", moment]
         chosen = [] if first is None else [f"select=gte(pts\\,{self._times[first]})"]
-        filters = ["showinfo=checksum=0", *chosen, "scale", f"format={self._format}"]
+        filters = ["showinfo=checksum=0", *chosen, self._scale, f"format={self._format}"]
         self._anchored, self._skipping = seek is None, True
         after = ["-map", "0:V:0", "-vf", ",".join(filters), "-fps_mode", "passthrough"]
         return self._input.run(before, [*after, "-c:v", "rawvideo", "-threads", "1", "-f", "image2pipe"])
