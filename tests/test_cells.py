@@ -64,7 +64,7 @@ def test_cells_agree_with_pyarrow(tmp_path_factory, cells, options, writer):
             table.cast(table.schema.set(2, table.schema.field(2).with_nullable(False))), path, **options
         )
     elif writer == "duckdb":
-        duckdb.connect().from_arrow(table).write_parquet(str(path), compression=codec)
+        duckdb.from_arrow(table).write_parquet(str(path), compression=codec)
     elif writer == "polars":
         polars.from_arrow(table.replace_schema_metadata()).write_parquet(
             path, compression=codec, data_page_size=options["data_page_size"]
