@@ -161,6 +161,14 @@ def long_video(tmp_path, monkeypatch):
     return wrap(tmp_path, (tmp_path / "a.mp4").read_bytes(), "mp4", (100, 240, 320, 3))
 
 
+def test_an_old_pyav_is_passed_over(tmp_path, monkeypatch):
+    monkeypatch.setattr("crab_xarray.codecs.pyav.VERSION", 12)
+    monkeypatch.delattr("crab_xarray.codecs.pyav.PyAvVideo")
+    monkeypatch.setattr(registry, "registered", {})
+    data = wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100), "mp4").data
+    assert list(frame_numbers(data)) == list(range(100))
+
+
 def test_close_leaves_nothing(long_video):
     gc.collect()
     before, descriptors = set(decoders()), psutil.Process().num_fds()

@@ -18,8 +18,9 @@ from crab_xarray.codecs.frames import CHROMA, LostFrame, VideoDecoder, declares
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.blob import Blob
 
+VERSION = int(av.__version__.split(".")[0])
 # Before version 19, a tag that is not UTF-8 is an error by default.
-_LENIENT = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+_LENIENT = {"metadata_errors": "ignore"} if VERSION < 19 else {}
 
 
 class Unindexable(InvalidError):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from fractions import Fraction
 from importlib.util import find_spec
 from itertools import pairwise
@@ -145,10 +146,10 @@ def open_ffmpeg_video(blob: Blob, declared: Declared | None) -> Decoder:
 def open_video(blob: Blob, declared: Declared | None) -> Decoder:
     """Decode with PyAV where it is installed, since it reads by range, and else with ffmpeg."""
     if declared is not None and find_spec("av") is not None:
-        from crab_xarray.codecs.pyav import Unindexable, open_pyav_video
+        from crab_xarray.codecs import pyav
 
-        try:
-            return open_pyav_video(blob, declared)
-        except Unindexable:
-            pass
+        # An older PyAV may be installed for some other package's sake.
+        if pyav.VERSION >= 18:
+            with suppress(pyav.Unindexable):
+                return pyav.open_pyav_video(blob, declared)
     return FfmpegVideo(blob, declared)
