@@ -1,6 +1,5 @@
 """S3, HTTP, URIs, workers, and what reads cost."""
 
-import gc
 import multiprocessing
 import os
 import pickle
@@ -9,7 +8,6 @@ import threading
 
 import dask
 import numpy as np
-import psutil
 import pytest
 import servers
 import soundfile
@@ -27,6 +25,7 @@ from helpers import (
     numbered_video,
     opened,
     padded,
+    python,
     ragged,
     save,
     udt,
@@ -350,12 +349,15 @@ def exit_with_frame(data, number):
 
 def test_a_thousand_opens_leave_nothing(tmp_path):
     ragged(tmp_path, 2)
-    process, marks = psutil.Process(), []
-    for count in (50, 1000):
-        for _ in range(count):
-            with opened(tmp_path) as ds:
-                assert ds.data[0].values.any()
-        gc.collect()
-        marks.append((process.num_fds(), sys.getallocatedblocks()))
-    assert marks[1][0] <= marks[0][0]
-    assert marks[1][1] - marks[0][1] < 10_000
+    # In a process of its own, since this one's servers and clusters open sockets as they please.
+    code = """
+import gc, sys, psutil, xarray
+for count in (50, 1000):
+    for _ in range(count):
+        with xarray.open_dataset(sys.argv[1], engine="crab") as ds:
+            assert ds.data[0].values.any()
+    gc.collect()
+    print(psutil.Process().num_fds(), sys.getallocatedblocks())"""
+    descriptors, blocks, later_descriptors, later_blocks = map(int, python(code, tmp_path).split())
+    assert later_descriptors == descriptors
+    assert later_blocks - blocks < 10_000

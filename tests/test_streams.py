@@ -3,6 +3,8 @@
 import gc
 import subprocess
 import sys
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -169,16 +171,31 @@ def test_an_old_pyav_is_passed_over(tmp_path, monkeypatch):
     assert list(frame_numbers(data)) == list(range(100))
 
 
+def pipes_and_files():
+    """Name what this process holds open, but for the sockets of other tests' servers."""
+    found = set()
+    for link in Path("/proc/self/fd").iterdir():
+        with suppress(OSError):
+            found.add(str(link.readlink()))
+    return {
+        name
+        for name in found
+        if name.startswith("pipe:") or "crab-xarray-" in name or name.endswith(".parquet")
+    }
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_close_leaves_nothing(long_video):
     gc.collect()
-    before, descriptors = set(decoders()), psutil.Process().num_fds()
+    before, descriptors = set(decoders()), pipes_and_files()
     long_video.data[3].load()
     (process,) = set(decoders()) - before
     command = " ".join(process.cmdline())
     assert "-protocol_whitelist subfile,file -f mov" in command
+    assert pipes_and_files() - descriptors
     long_video.close()
     assert not process.is_running()
-    assert psutil.Process().num_fds() <= descriptors
+    assert pipes_and_files() <= descriptors
     assert long_video.data[3].values.any()
     long_video.close()
 
