@@ -14,7 +14,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from crab_xarray.backend.stack import Stack
-from crab_xarray.codecs.base import Key, Positions
+from crab_xarray.codecs.base import CHUNKED, Key, Positions
 from crab_xarray.errors import naming
 from crab_xarray.spec.limits import check_allocation
 
@@ -35,13 +35,13 @@ def _ascending(key: Any, size: int) -> tuple[Positions, Any]:
 
 
 class Selection:
-    """An outer selection from a stack. As a Dask task it carries only what it needs."""
+    """An outer selection from a stack. As one of some Dask ``tasks`` it carries only what it needs."""
 
-    def __init__(self, stack: Stack, key: tuple[Any, ...], label: str, alone: bool = False) -> None:
+    def __init__(self, stack: Stack, key: tuple[Any, ...], label: str, tasks: int = 0) -> None:
         parts = list(map(_ascending, key, stack.shape))
         ascending: Key = tuple(positions for positions, _ in parts)
-        self._stack, self._key = stack.subset(ascending) if alone else (stack, ascending)
-        self._orders, self._label = [order for _, order in parts], label
+        self._stack, self._key = stack.subset(ascending) if tasks else (stack, ascending)
+        self._orders, self._label, self._chunked = [order for _, order in parts], label, tasks > 1
 
     def __call__(self) -> np.ndarray:
         lengths = (
@@ -49,7 +49,11 @@ class Selection:
         )
         with naming(self._label):
             check_allocation(math.prod(lengths) * self._stack.dtype.itemsize)
-        values = self._stack.read(self._key)
+        before = CHUNKED.set(self._chunked)
+        try:
+            values = self._stack.read(self._key)
+        finally:
+            CHUNKED.reset(before)
         for axis, order in enumerate(self._orders):
             if isinstance(order, np.ndarray):
                 values = values.take(order, axis)
@@ -118,9 +122,9 @@ def _as_dask(data: Any, chunks: Any) -> Any:
         key = range(size)[key] if isinstance(key, slice) else key
         dropped = isinstance(key, int | np.integer)
         blocks.append([key] if dropped else [key[a:b] for a, b in itertools.pairwise(next(edges))])
-    places = itertools.product(*(range(len(sizes)) for sizes in chunks))
+    places = list(itertools.product(*(range(len(sizes)) for sizes in chunks)))
     graph = {
-        (name, *place): (Selection(source.stack, key, source.label, alone=True),)
+        (name, *place): (Selection(source.stack, key, source.label, len(places)),)
         for place, key in zip(places, itertools.product(*blocks), strict=True)
     }
     array = da.Array(graph, name, chunks, meta=np.empty((0,) * data.ndim, data.dtype))

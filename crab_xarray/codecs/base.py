@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from bisect import bisect_left
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ from crab_xarray.storage.blob import Blob
 
 Positions = range | np.ndarray
 Key = tuple[Positions, ...]
+# Whether the read is one Dask chunk of several, so that its neighbours will be wanted too.
+CHUNKED = ContextVar("chunked", default=False)
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,7 @@ class Decoder(ABC):
     bit_depth: int | None = None
     rate: float | None = None
     orientation: int = 1
+    _thread_safe = False
 
     @abstractmethod
     def read(self, key: Key) -> np.ndarray:

@@ -7,6 +7,7 @@ import os
 import threading
 import weakref
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -101,7 +102,8 @@ class Conformed:
 
     def __init__(self, codec: Codec, blob: Blob, declared: Declared) -> None:
         self._decoder = decoder = open_decoder(codec, blob, declared)
-        self._declared, self._check, self._lock = declared, blob._file.check, threading.Lock()
+        self._declared, self._check = declared, blob._file.check
+        self._lock = nullcontext() if decoder._thread_safe else threading.Lock()
         self.close: Callable[[], object] = weakref.finalize(self, _close, decoder, os.getpid())
         self.nbytes = decoder.array.nbytes if isinstance(decoder, ArrayDecoder) else 0
         self._reversed: list[int] = []

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect_right
-from collections import deque
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from itertools import chain, islice, takewhile
 from typing import Any
@@ -40,7 +39,7 @@ class PyAvVideo(VideoDecoder):
         self._blob, self._demuxer = blob, demuxer_for(blob, declared)
         self._container: Any = None
         self._frames: Iterator[Any] | None = None
-        self._graph: Any = None
+        self._graphs: dict[tuple[str, int, int], list[Any]] = {}
         self._next = 0
         try:
             self._describe_stream(declared)
@@ -79,6 +78,9 @@ class PyAvVideo(VideoDecoder):
             raise Unindexable("the declared extents do not hold the stream's packets")
         size = (count, context.height, context.width)
         depth = context.format.components[0].bits
+        self._picture_bytes = max(
+            context.height * context.width * context.format.padded_bits_per_pixel // 8, 1
+        )
         self._describe(size, depth, 0, declared)
         plane = [size for size in declared.extents if size in self.shape[1:3]] if declared else []
         if context.height != context.width and plane[-2:] != list(size[1:]):
@@ -179,58 +181,65 @@ class PyAvVideo(VideoDecoder):
                 return
             yield frame
 
-    def _advance(self, time: int) -> Any:
-        assert self._frames is not None
-        passed: deque[Any] = deque(
-            maxlen=int(self._room // (math.prod(self.shape[1:3]) * 2 * self.dtype.itemsize))
-        )
-        for frame in self._frames:
-            if frame.is_corrupt:
-                break
-            if frame.pts >= time:
-                self._kept |= {earlier.pts: earlier for earlier in passed}
-                return frame
-            passed.append(frame)
-        return None
+    def _is_onward(self, number: int, group: int) -> bool:
+        return self._frames is not None and self._next <= number and self._starts[group] <= self._next + 2
 
-    def _decode(self, number: int) -> Any:
+    def _origin(self, number: int) -> int:
+        group = self._locate(number)[1]
+        if self._is_onward(number, group):
+            return self._next
+        self._locate(self._starts[group])
+        key, times = self._groups[group]
+        return self._starts[group] + bisect_left(times, key)
+
+    def _decode(self, number: int, out: np.ndarray | None) -> Any:
         time, group = self._locate(number)
-        if time in self._kept:
-            return self._kept.pop(time)
-        onward = self._frames is not None and self._next <= number and self._starts[group] <= self._next + 2
+        onward = [None] if self._is_onward(number, group) else []
         # Containers can overstate their keyframes, so try further back, and last from the start.
-        for start in dict.fromkeys([*([None] if onward else []), group, max(group - 1, 0), 0]):
+        for start in dict.fromkeys([*onward, group, max(group - 1, 0), 0]):
             if start is not None:
-                self._kept.clear()
                 self._frames = self._run(start)
             try:
-                frame = self._advance(time)
+                frame = next((f for f in self._frames or () if f.is_corrupt or f.pts >= time), None)
             except av.InvalidDataError:
                 continue
-            if frame is not None and frame.pts == time:
+            if frame is not None and not frame.is_corrupt and frame.pts == time:
+                if (size := (frame.height, frame.width)) != self.shape[1:3]:
+                    raise InvalidError(f"frame {number} has shape {size}, not {self.shape[1:3]}")
                 self._next = number + 1
                 return frame
         raise LostFrame(f"frame {number} cannot be decoded")
 
-    def _frame(self, number: int, out: np.ndarray) -> None:
-        frame = self._decode(number)
-        if (frame.height, frame.width) != self.shape[1:3]:
-            raise InvalidError(f"frame {number} has shape {frame.height, frame.width}, not {self.shape[1:3]}")
-        # The same filters as in the ffmpeg codec, so that both give the same colours.
-        kind = (frame.format.name, frame.colorspace, frame.color_range)
-        if self._graph is None or self._graph[0] != kind:
-            graph = av.filter.Graph()
-            graph.threads = 1  # the decoder's threads already fill the cores
-            size = f"{frame.width}x{frame.height}"
-            source = f"video_size={size}:pix_fmt={kind[0]}:time_base=1/1:colorspace={kind[1]}:range={kind[2]}"
-            filters = [("buffer", source), ("scale", CHROMA), ("format", self._format), ("buffersink", None)]
-            graph.link_nodes(*(graph.add(*arguments) for arguments in filters)).configure()
-            self._graph = (kind, graph)
-        self._graph[1].push(frame)
-        planes = self._graph[1].pull().planes
-        for plane, place in zip(planes, out.reshape(len(planes), frame.height, -1), strict=True):
+    def _render(self, picture: Any, out: np.ndarray | None) -> np.ndarray:
+        kind = (picture.format.name, picture.colorspace, picture.color_range)
+        idle = self._graphs.setdefault(kind, [])  # a graph serves one thread at a time
+        try:
+            graph = idle.pop()
+        except IndexError:
+            graph = self._converter(*kind)
+        graph.push(picture)
+        planes = graph.pull().planes
+        idle.append(graph)
+        out = self._blank() if out is None else out
+        for plane, place in zip(planes, out.reshape(len(planes), picture.height, -1), strict=True):
             strides = (plane.line_size, self.dtype.itemsize)
             place[...] = np.ndarray(place.shape, self.dtype, plane, 0, strides)
+        return out
+
+    def _converter(self, pixels: str, colorspace: int, color_range: int) -> Any:
+        """Build the same filters as in the ffmpeg codec, so that both give the same colours."""
+        graph = av.filter.Graph()
+        graph.threads = 1  # the decoder's threads already fill the cores
+        size = f"{self.shape[2]}x{self.shape[1]}"
+        source = (
+            f"video_size={size}:pix_fmt={pixels}:time_base=1/1:colorspace={colorspace}:range={color_range}"
+        )
+        filters = [("buffer", source), ("scale", CHROMA), ("format", self._format), ("buffersink", None)]
+        graph.link_nodes(*(graph.add(*arguments) for arguments in filters)).configure()
+        return graph
+
+    def _weight(self) -> int:
+        return self._picture_bytes
 
     def _stop(self) -> None:
         self._frames = None

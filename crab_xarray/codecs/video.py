@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from contextlib import suppress
 from fractions import Fraction
@@ -97,43 +98,50 @@ class FfmpegVideo(VideoDecoder):
             self._skipping = False
             if (size := (int(info[2]), int(info[1]))) != self.shape[1:3]:
                 raise InvalidError(f"frame {self._next} has shape {size}, not {self.shape[1:3]}")
-            if self._next in self._kept:
-                self._process.fill(self._kept[self._next])
-            else:
-                self._process.fill(out)
+            self._process.fill(out)
             self._next += 1
 
-    def _frame(self, number: int, out: np.ndarray) -> None:
-        if number in self._kept:
-            out[...] = self._kept.pop(number)
-            return None
-        earlier = self._keys[: np.searchsorted(self._keys, number, "right")].tolist()[-2:]
-        seeks: list[int | None] = [None]
-        if earlier and earlier[-1] > 0:
-            # Containers can overstate their keyframes, so try further back, and last from the start.
-            # Demuxers seek by decoding or by presentation time; the middle of a group suits both.
-            ends = [*earlier, int(self._keys[self._keys > number].min(initial=self.shape[0]))]
-            seeks = [*[(start + stop) // 2 for start, stop in pairwise(ends) if start > 0][::-1], None]
-        reachable = self._next <= number and (not earlier or earlier[-1] <= self._next + _NEAR)
-        if self._process is not None and reachable:
-            try:
-                return self._pull(number, out)
-            except InvalidError:
-                pass
-        for seek in seeks:
+    def _earlier_keys(self, number: int) -> list[int]:
+        return self._keys[: np.searchsorted(self._keys, number, "right")][-2:].tolist()
+
+    def _is_onward(self, number: int) -> bool:
+        near = max(self._earlier_keys(number), default=0) <= self._next + _NEAR
+        return self._process is not None and self._next <= number and near
+
+    def _origin(self, number: int) -> int:
+        return self._next if self._is_onward(number) else max(self._earlier_keys(number), default=0)
+
+    def _decode(self, number: int, out: np.ndarray | None) -> np.ndarray:
+        out = self._blank() if out is None else out
+        if self._is_onward(number):
+            with suppress(InvalidError):
+                self._pull(number, out)
+                return out
+        earlier = self._earlier_keys(number)
+        # Containers can overstate their keyframes, so try further back, and last from the start.
+        # Demuxers seek by decoding or by presentation time; the middle of a group suits both.
+        ends = [*earlier, int(self._keys[self._keys > number].min(initial=self.shape[0]))]
+        for seek in [*[(start + stop) // 2 for start, stop in pairwise(ends) if start > 0][::-1], None]:
             self._stop()
-            first = max(number - int(self._room // out.nbytes), earlier[-1] if earlier else 0)
-            self._kept = dict(enumerate(np.empty((number - first, *out.shape), out.dtype), first))
-            self._next = first if self._timed else 0
-            self._process = self._start(seek, self._next if self._timed else None)
+            self._next = number if self._timed else 0
+            self._process = self._start(seek, number if self._timed else None)
             try:
-                return self._pull(number, out)
+                self._pull(number, out)
+                break
             except InvalidError:
                 if seek is None:
                     raise
+        return out
+
+    def _render(self, picture: np.ndarray, out: np.ndarray | None) -> np.ndarray:
+        if out is not None and not np.may_share_memory(picture, out):
+            out[...] = picture
+        return picture
+
+    def _weight(self) -> int:
+        return math.prod(self.shape[1:]) * self.dtype.itemsize
 
     def _stop(self) -> None:
-        self._kept = {}
         if self._process is not None:
             self._process.close()
         self._process = None

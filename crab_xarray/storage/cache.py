@@ -24,7 +24,7 @@ class Cache:
     """
 
     def __init__(self, capacity: Callable[[], float]) -> None:
-        self._capacity = capacity
+        self.capacity = capacity
         self._reset()
         _ALL.append(self)
 
@@ -52,18 +52,25 @@ class Cache:
             try:
                 if (item := self.peek(key)) is None:
                     item = make()
-                    self._put(key, item, weigh(item))
+                    self.put(key, item, weigh(item))
                 return item
             finally:
                 with self._lock:
                     self._making.pop(key, None)
 
-    def _put(self, key: Key, item: Any, weight: int) -> None:
+    def pop(self, key: Key) -> Any:
+        """Remove the item and give it, or None."""
+        with self._lock:
+            item, weight = self._items.pop(key, (None, 0))
+            self._weight -= weight
+            return item
+
+    def put(self, key: Key, item: Any, weight: int) -> None:
         evicted = []  # released after the lock is, since that may wait for a process
         with self._lock:
             self._weight += weight - self._items.get(key, (None, 0))[1]
             self._items[key] = (item, weight)
-            while len(self._items) > 1 and self._weight > self._capacity():
+            while len(self._items) > 1 and self._weight > self.capacity():
                 evicted.append(self._items.popitem(last=False)[1])
                 self._weight -= evicted[-1][1]
 
@@ -92,5 +99,6 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 CONTENT = Cache(lambda: option("cache_bytes"))
+FRAMES = Cache(lambda: 2 * option("cache_bytes"))
 INDEXES = Cache(lambda: 32 * 2**20)
 SPOOLS = Cache(lambda: option("spool_bytes"))
