@@ -166,39 +166,23 @@ def video(root):
         return [np.frombuffer(frame, np.uint8).max() for frame in stream]
 
     def seek(frame):
-        command = [
-            "-v",
-            "error",
-            "-ss",
-            str(frame / 30),
-            "-i",
-            source,
-            "-frames:v",
-            "1",
-            "-f",
-            "rawvideo",
-            "-pix_fmt",
-            "rgb24",
-            "-",
-        ]
-        return subprocess.run(
-            [imageio_ffmpeg.get_ffmpeg_exe(), *command], capture_output=True, check=True
-        ).stdout
+        output = "-v error -frames:v 1 -f rawvideo -pix_fmt rgb24 -".split()  # noqa: SIM905
+        command = [imageio_ffmpeg.get_ffmpeg_exe(), "-ss", str(frame / 30), "-i", source, *output]
+        return subprocess.run(command, capture_output=True, check=True).stdout
 
-    picks = random.permutation(frames)[:25]
-    for name, codec, target in (("ffmpeg", open_ffmpeg_video, 1.3), ("PyAV", open_pyav_video, 1)):
+    picks = random.permutation(frames)[:75].reshape(3, 25)  # no frame twice, so none comes from a cache
+    for name, codec, target in (("PyAV", open_pyav_video, 1), ("ffmpeg", open_ffmpeg_video, 1.3)):
         cx.register_codec("video/mp4", codec)
-        yield Result(
-            f"Whole 720p video under Dask, {name}", "`read_frames`", *timed(ours, theirs, repeats=3), 0.9
-        )
+        yield Result(f"Whole 720p video under Dask, {name}", "`read_frames`", *timed(ours, theirs), 0.9)
         with xr.open_dataset(path, engine="crab", udt=udt(0)) as ds:
             assert ds.data[90].values.tobytes() == seek(90)
+            a, b = iter(picks), iter(picks)
             times = timed(
-                lambda ds=ds: [ds.data[i].values for i in picks], lambda: [seek(i) for i in picks], repeats=3
+                lambda ds=ds, a=a: [ds.data[i].values for i in next(a)],
+                lambda b=b: [seek(i) for i in next(b)],
+                repeats=3,
             )
-        yield Result(
-            f"One random frame, {name}", "`ffmpeg -ss`", *(t / len(picks) for t in times), target, True
-        )
+        yield Result(f"One random frame, {name}", "`ffmpeg -ss`", *(t / 25 for t in times), target, True)
     cx.register_codec("video/mp4", open_video)
 
 

@@ -1,11 +1,13 @@
 """Seeking in video and long audio, and the life of ffmpeg's processes."""
 
 import gc
+import math
 import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -33,7 +35,8 @@ import crab_xarray as cx
 from crab_xarray.codecs import ffmpeg as runner
 from crab_xarray.codecs import registry
 from crab_xarray.codecs.pyav import PyAvVideo, open_pyav_video
-from crab_xarray.codecs.video import open_ffmpeg_video
+from crab_xarray.codecs.video import FfmpegVideo, open_ffmpeg_video
+from crab_xarray.storage.cache import FRAMES
 
 H264 = ["-c:v", "libx264", "-g", 16, "-bf", 3, "-x264-params"]
 FIXED = "scenecut=0:b-adapt=0"
@@ -128,18 +131,72 @@ def test_stepping_backwards(clip):
         assert_array_equal(clip[0][start : start + 5], clip[1][start : start + 5])
 
 
-def test_stepping_neither_rereads_nor_restarts(codec, tmp_path, reads, monkeypatch):
+@pytest.fixture
+def starts(codec, monkeypatch):
+    """A list that grows each time a decoder is started."""
+    owner, name = (FfmpegVideo, "_start") if codec == "ffmpeg" else (PyAvVideo, "_run")
+    original, found = getattr(owner, name), []
+    monkeypatch.setattr(owner, name, lambda *arguments: found.append(1) or original(*arguments))
+    return found
+
+
+def test_stepping_neither_rereads_nor_restarts(starts, tmp_path, reads):
     wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100, *KINDS["open.mp4"]), "mp4")
-    data, starts = opened(f"counted://{tmp_path}/d.parquet", udt=udt(0)).data, []
-    owner, name = (runner.Input, "run") if codec == "ffmpeg" else (PyAvVideo, "_run")
-    original = getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *arguments: starts.append(1) or original(*arguments))
+    data = opened(f"counted://{tmp_path}/d.parquet", udt=udt(0)).data
     assert frame_numbers(data[0]) == 0
     assert starts
     starts.clear(), reads.clear()
     assert [frame_numbers(data[i]) for i in range(1, 100)] == list(range(1, 100))
     assert not starts
     assert not reads
+
+
+STEPS = {
+    "differences": lambda i: [i + 1, i],
+    "windows": lambda i: [slice(i, i + 3)],
+    "lagged": lambda i: [i + 5, i],
+    "halves": lambda i: [(i, slice(16)), (i, slice(16, None))],
+    "channels": lambda i: [(i, ..., channel) for channel in range(3)],
+}
+
+
+@pytest.mark.parametrize("keys", STEPS)
+def test_reading_frames_again_does_not_restart(keys, starts, tmp_path):
+    with wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100, *KINDS["closed.mp4"]), "mp4") as ds:
+        whole = ds.data.values
+        starts.clear()
+        for key in (key for i in range(90) for key in STEPS[keys](i)):
+            values = ds.data[key].values
+            assert_array_equal(values, whole[key])
+            values[...] = 0  # what a user does to a result must not reach the kept frames
+    assert len(starts) <= 3
+
+
+@pytest.mark.parametrize("scheduler", ["synchronous", "threads"])
+@pytest.mark.parametrize("step", [1, 3])
+def test_dask_decodes_each_group_of_pictures_once(step, scheduler, starts, tmp_path):
+    with wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100, *KINDS["closed.mp4"]), "mp4") as ds:
+        with dask.config.set(scheduler=scheduler):
+            assert list(frame_numbers(ds.data[::step].chunk(time=2))) == list(range(0, 100, step))
+        # A chunk in the middle of a group may come first, and then the rest of that group is a second run.
+        assert len(starts) <= 2 * math.ceil(100 / 16)
+
+
+@pytest.mark.parametrize("room", [20_000, 10**8])
+@pytest.mark.parametrize("chunks", [{"time": 7}, {"time": 9, "channel": 2}])
+def test_many_threads_share_a_video(clip, chunks, room):
+    with cx.set_options(cache_bytes=room), dask.config.set(num_workers=6):
+        assert_array_equal(clip[0].chunk(chunks), clip[1])
+
+
+def test_kept_frames_are_bounded_and_go_on_close(codec, tmp_path):
+    ds = wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100, *KINDS["closed.mp4"]), "mp4")
+    FRAMES.drop(lambda key: True)
+    with cx.set_options(cache_bytes=10_000):
+        assert [frame_numbers(ds.data[i]) for i in range(99, 70, -1)] == list(range(99, 70, -1))
+    assert 0 < FRAMES._weight <= 20_000
+    ds.close()
+    assert not FRAMES._weight
 
 
 def decoders():

@@ -21,6 +21,7 @@ from crab_xarray.storage.cache import FRAMES
 CHROMA = "in_chroma_loc=center"
 _RECENT = 4  # reads that are remembered
 _BEHIND = 32  # a read up to this many frames before a recent one is a step back, not a jump
+_OVERHEAD = 4096  # bytes that a kept picture costs beyond its pixels
 _HELD = 32 * 2**20  # bytes of pictures that a chunk may leave to render while another thread decodes
 
 
@@ -104,11 +105,11 @@ class VideoDecoder(Decoder):
 
     def _keep(self, number: int, picture: Any) -> None:
         with self._changed:
-            FRAMES.put((self._name, number), picture, self._weight())
+            FRAMES.put((self._name, number), picture, self._weight() + _OVERHEAD)
             self._changed.notify_all()
 
     def _keep_passed(self, number: int, step: int) -> None:
-        room = int(FRAMES.capacity() // self._weight())
+        room = int(FRAMES.capacity() // (self._weight() + _OVERHEAD))
         for earlier in range(number - step, self._origin(number) - 1, -step)[:room][::-1]:
             if FRAMES.peek((self._name, earlier)) is None:
                 self._keep(earlier, self._decode(earlier, None))
