@@ -18,6 +18,7 @@ from numpy.testing import assert_array_equal
 from servers import total
 
 import crab_xarray as cx
+from crab_xarray.annotations.nearby import CROWDED, Nearby
 
 SHAPES = [(8, 12), (6, 9), (8, 7)]
 REGIONS = [
@@ -216,3 +217,19 @@ def test_play(demo, tmp_path):
     song = example(demo, "hydrophone", "song").sel(time=slice(1, 2))
     sound, rate = soundfile.read(content(song.crab.play()))
     assert (rate, np.corrcoef(sound, song.data)[0, 1]) == (8000, pytest.approx(1))
+
+
+@given(st.integers(0, 2**32), st.sampled_from([1, 0.1]), st.lists(st.integers(0, 2), max_size=2, unique=True))
+def test_the_index_of_boxes_finds_what_a_scan_does(seed, unit, wanted):
+    random, count = np.random.default_rng(seed), 4 * CROWDED
+    owner = np.sort(random.choice(3, count, p=[0.1, 0.5, 0.4]))
+    lower = random.integers(0, 1000, (2, count)) * unit
+    upper = lower + random.choice([0, 1, 2, 30, 900], (2, count)) * unit
+    least = random.integers(0, 1200, (2, 1)) * unit
+    most = least + random.choice([0, 5, 400], (2, 1)) * unit
+    nearby = Nearby(owner, list(zip(lower, upper, strict=True)))
+    place, rows = nearby.find(np.array(sorted(wanted), int), np.hstack([least, most]).tolist())
+    assert_array_equal(
+        rows, np.flatnonzero(((upper > least) & (lower <= most)).all(0) & np.isin(owner, wanted))
+    )
+    assert_array_equal(np.sort(wanted)[place], owner[rows])

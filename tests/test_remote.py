@@ -292,6 +292,19 @@ def test_a_task_carries_only_its_own_slice(tmp_path):
     assert (np.array(sizes[1]) < 1.1 * np.array(sizes[0])).all()
 
 
+def test_a_task_carries_only_the_regions_of_its_frames(tmp_path):
+    sizes = []
+    for count in (600, 6000):
+        save(tmp_path / "d.parquet", [entry(0, noise(count, 2), ["temporal 1 s", "spatial 1 m"])])
+        save(tmp_path / "a.parquet", [note(0, (i, i + 1, 0, 1), (count, 2)) for i in range(count)])
+        ds = opened(tmp_path, udt=udt(0)).chunk(time=100)
+        masks = [ds.mask.data, ds.crab.mask().data]
+        sizes.append([max(len(pickle.dumps(task)) for task in dict(mask.dask).values()) for mask in masks])
+        for mask in pickle.loads(pickle.dumps(masks)):
+            assert mask.sum(axis=0).compute().tolist() == [count, 0]
+    assert (np.array(sizes[1]) < 1.1 * np.array(sizes[0])).all()
+
+
 def die_once(block, marker):
     if not os.path.exists(marker):
         open(marker, "w").close()

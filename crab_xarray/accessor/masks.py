@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from crab_xarray.accessor.regions import bounded_axes, field_of, has_regions, region_table
+from crab_xarray.accessor.regions import bounded_axes, field_of, has_regions, is_long, region_table
 from crab_xarray.annotations.fields import choices, in_slice
+from crab_xarray.annotations.nearby import Nearby
 from crab_xarray.deposit.compute import Call
 from crab_xarray.errors import InvalidError
 
@@ -59,6 +60,42 @@ def _paint(sizes: Mapping[Hashable, int], tests: Sequence[Test], count: int) -> 
     return out
 
 
+class _Regions:
+    """The tests of some regions, of which the last is on the entry."""
+
+    def __init__(self, tests: Sequence[Test], ordered: Sequence[bool]) -> None:
+        self._ends = [[0, -1] if flag else ... for flag in ordered]
+        order = np.argsort(tests[-1][1], kind="stable")
+        self._tests = [(coordinate, start[order], stop[order]) for coordinate, start, stop in tests]
+        self._nearby = Nearby(self._tests[-1][1], [test[1:] for test in self._tests[:-1]])
+
+    def arguments(self, key: Mapping[Hashable, slice]) -> tuple[Any, ...]:
+        """Give `_paint`'s arguments for a block, with only the regions that may touch it."""
+        *axes, entry = parts = [test[0].isel(key, missing_dims="ignore") for test in self._tests]
+        sizes, own = {dim: part.stop - part.start for dim, part in key.items()}, np.zeros(0, np.int64)
+        if all(sizes.values()):
+            values = [axis[ends].values.ravel() for axis, ends in zip(axes, self._ends, strict=True)]
+            spans = [(np.fmin.reduce(some), np.fmax.reduce(some)) for some in values]
+            own = self._nearby.find(np.unique(entry.values), spans)[1]
+        tests = [
+            (part, start[own], stop[own]) for part, (_, start, stop) in zip(parts, self._tests, strict=True)
+        ]
+        return sizes, tests, len(own)
+
+
+class _Block:
+    """A task that finds its own regions only when it is run or pickled."""
+
+    def __init__(self, regions: _Regions, key: Mapping[Hashable, slice]) -> None:
+        self._regions, self._key = regions, key
+
+    def __call__(self) -> np.ndarray:
+        return _paint(*self._regions.arguments(self._key))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Call, (_paint, *self._regions.arguments(self._key))
+
+
 def _mask_data(dataset: xr.Dataset, template: xr.DataArray, table: pd.DataFrame) -> Any:
     tests: list[Test] = [
         (dataset.variables[axis.along], table[axis.start].to_numpy(), table[axis.stop].to_numpy())
@@ -80,14 +117,13 @@ def _mask_data(dataset: xr.Dataset, template: xr.DataArray, table: pd.DataFrame)
     blocks = [
         [slice(*ends) for ends in itertools.pairwise([0, *np.cumsum(sizes).tolist()])] for sizes in chunks
     ]
-    name, graph = f"crab-mask-{uuid.uuid4().hex}", {}
-    for place in itertools.product(*(range(len(sizes)) for sizes in chunks)):
-        key = {dim: blocks[axis][place[axis]] for axis, dim in enumerate(template.dims)}
-        own = np.flatnonzero(np.isin(codes, entry.isel(key, missing_dims="ignore").values))
-        parts = [(c.isel(key, missing_dims="ignore"), start[own], stop[own]) for c, start, stop in tests]
-        graph[name, *place] = (
-            Call(_paint, {dim: s.stop - s.start for dim, s in key.items()}, parts, len(own)),
-        )
+    name = f"crab-mask-{uuid.uuid4().hex}"
+    regions = _Regions(tests, [is_long(dataset, axis.along) for axis in bounded_axes(dataset)])
+    places = itertools.product(*(range(len(sizes)) for sizes in chunks))
+    graph = {
+        (name, *place): (_Block(regions, dict(zip(template.dims, block, strict=True))),)
+        for place, block in zip(places, itertools.product(*blocks), strict=True)
+    }
     return da.Array(graph, name, chunks, meta=np.empty((0,) * template.ndim, bool))
 
 

@@ -96,10 +96,16 @@ def field_of(table: pd.DataFrame, name: str) -> pd.Series:
     raise UnknownError(f"the regions have no field {quoted(name)}; they have {list(table)}")
 
 
+def is_long(dataset: xr.Dataset, along: str) -> bool:
+    """Tell whether a coordinate is a long axis, which is ordered and lazy."""
+    index = dataset.xindexes.get(along)
+    return index is not None and not isinstance(index, PandasIndex) and dataset.variables[along].ndim == 1
+
+
 def between(dataset: xr.Dataset, along: str, start: Any, stop: Any) -> range | np.ndarray:
     """Give the positions at which ``start <= coordinate < stop``."""
-    coordinate, index = dataset.variables[along], dataset.xindexes.get(along)
-    if index is not None and not isinstance(index, PandasIndex):  # a long axis, which is ordered and lazy
+    coordinate = dataset.variables[along]
+    if is_long(dataset, along):
         count = coordinate.size
         if coordinate[0] < coordinate[-1]:
             return range(

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from crab_xarray.annotations.nearby import Nearby, boxes_of
 from crab_xarray.codecs.base import Positions, as_array, count_below
 
 
@@ -29,28 +31,28 @@ class Raster:
         order = np.lexsort([-exact, entry])
         return cls(entry[order], lower[order], upper[order], (order + 1).astype(np.int32))
 
+    @cached_property
+    def _nearby(self) -> Nearby:
+        return Nearby(self.entry, list(zip(self.lower.T, self.upper.T, strict=True)))
+
     def within(self, key: Sequence[Positions]) -> Raster:
         """Keep the regions that a selection may touch; entries are renumbered by their place in it."""
-        entries = as_array(key[0])
-        first, last = np.searchsorted(self.entry, entries), np.searchsorted(self.entry, entries, "right")
-        place = np.repeat(np.arange(len(entries)), last - first)
-        rows = np.arange(len(place)) + (last - np.cumsum(last - first))[place]
-        for axis, positions in enumerate(key[1:]):
-            hit = count_below(positions, self.upper[rows, axis]) > count_below(
-                positions, self.lower[rows, axis]
-            )
-            place, rows = place[hit], rows[hit]
+        spans = [(positions[0], positions[-1]) if len(positions) else (0, -1) for positions in key[1:]]
+        place, rows = self._nearby.find(as_array(key[0]), spans)
         return Raster(place, self.lower[rows], self.upper[rows], self.number[rows])
 
     def paint(self, key: Sequence[Positions], dtype: np.dtype) -> np.ndarray:
         """Give the labels, or the mask, of an ascending outer selection."""
         out = np.zeros([len(positions) for positions in key], dtype)
-        seen = self.within(key)
+        place, rows = boxes_of(self.entry, as_array(key[0]))
+        for axis, positions in enumerate(key[1:]):
+            lower, upper = (count_below(positions, bound[rows, axis]) for bound in (self.lower, self.upper))
+            place, rows = place[upper > lower], rows[upper > lower]
         slices = [
             map(slice, count_below(positions, lower).tolist(), count_below(positions, upper).tolist())
-            for positions, lower, upper in zip(key[1:], seen.lower.T, seen.upper.T, strict=True)
+            for positions, lower, upper in zip(key[1:], self.lower[rows].T, self.upper[rows].T, strict=True)
         ]
-        for number, *where in zip(seen.number.tolist(), seen.entry.tolist(), *slices, strict=True):
+        for number, *where in zip(self.number[rows].tolist(), place.tolist(), *slices, strict=True):
             out[tuple(where)] = number
         return out
 

@@ -14,11 +14,12 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from crab_xarray.backend.stack import Stack
-from crab_xarray.codecs.base import CHUNKED, Key, Positions
+from crab_xarray.codecs.base import CHUNKED, Positions
 from crab_xarray.errors import naming
 from crab_xarray.spec.limits import check_allocation
 
 IndexSelResult = indexing.IndexSelResult
+Parts = tuple[tuple[Positions, Any], ...]
 
 
 def _ascending(key: Any, size: int) -> tuple[Positions, Any]:
@@ -34,30 +35,41 @@ def _ascending(key: Any, size: int) -> tuple[Positions, Any]:
     return distinct, slice(None) if np.array_equal(distinct, key) else order
 
 
-class Selection:
-    """An outer selection from a stack. As one of some Dask ``tasks`` it carries only what it needs."""
+def _read(stack: Stack, parts: Parts, label: str) -> np.ndarray:
+    """Read an outer selection, whose axes are as `_ascending` gives them."""
+    orders = [order for _, order in parts]
+    lengths = (len(order if isinstance(order, np.ndarray) else positions) for positions, order in parts)
+    with naming(label):
+        check_allocation(math.prod(lengths) * stack.dtype.itemsize)
+    values = stack.read(tuple(positions for positions, _ in parts))
+    for axis, order in enumerate(orders):
+        if isinstance(order, np.ndarray):
+            values = values.take(order, axis)
+    return values[(*(slice(None) if isinstance(order, np.ndarray) else order for order in orders), ...)]
 
-    def __init__(self, stack: Stack, key: tuple[Any, ...], label: str, tasks: int = 0) -> None:
-        parts = list(map(_ascending, key, stack.shape))
-        ascending: Key = tuple(positions for positions, _ in parts)
-        self._stack, self._key = stack.subset(ascending) if tasks else (stack, ascending)
-        self._orders, self._label, self._chunked = [order for _, order in parts], label, tasks > 1
+
+class Task:
+    """One chunk of a stack. It takes its own slice of the stack only when it is run or pickled."""
+
+    __slots__ = ("_chunked", "_label", "_parts", "_stack")
+
+    def __init__(self, stack: Stack, parts: Parts, label: str, chunked: bool) -> None:
+        self._stack, self._parts, self._label, self._chunked = stack, parts, label, chunked
+
+    def _own(self) -> tuple[Stack, Parts, str]:
+        positions, orders = zip(*self._parts, strict=True)
+        stack, key = self._stack.subset(positions)
+        return stack, tuple(zip(key, orders, strict=True)), self._label
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Task, (*self._own(), self._chunked)
 
     def __call__(self) -> np.ndarray:
-        lengths = (
-            len(o if isinstance(o, np.ndarray) else k) for k, o in zip(self._key, self._orders, strict=True)
-        )
-        with naming(self._label):
-            check_allocation(math.prod(lengths) * self._stack.dtype.itemsize)
         before = CHUNKED.set(self._chunked)
         try:
-            values = self._stack.read(self._key)
+            return _read(*self._own())
         finally:
             CHUNKED.reset(before)
-        for axis, order in enumerate(self._orders):
-            if isinstance(order, np.ndarray):
-                values = values.take(order, axis)
-        return values[(*(slice(None) if isinstance(o, np.ndarray) else o for o in self._orders), ...)]
 
 
 class StackArray(BackendArray):
@@ -72,7 +84,7 @@ class StackArray(BackendArray):
         return self._read(key.tuple)
 
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
-        return Selection(self.stack, key, self.label)()
+        return _read(self.stack, tuple(map(_ascending, key, self.shape)), self.label)
 
     def __deepcopy__(self, memo: Any) -> StackArray:
         return self
@@ -121,11 +133,12 @@ def _as_dask(data: Any, chunks: Any) -> Any:
     for key, size in zip(data.key.tuple, source.shape, strict=True):
         key = range(size)[key] if isinstance(key, slice) else key
         dropped = isinstance(key, int | np.integer)
-        blocks.append([key] if dropped else [key[a:b] for a, b in itertools.pairwise(next(edges))])
+        pieces = [key] if dropped else [key[a:b] for a, b in itertools.pairwise(next(edges))]
+        blocks.append([_ascending(piece, size) for piece in pieces])
     places = list(itertools.product(*(range(len(sizes)) for sizes in chunks)))
     graph = {
-        (name, *place): (Selection(source.stack, key, source.label, len(places)),)
-        for place, key in zip(places, itertools.product(*blocks), strict=True)
+        (name, *place): (Task(source.stack, parts, source.label, len(places) > 1),)
+        for place, parts in zip(places, itertools.product(*blocks), strict=True)
     }
     array = da.Array(graph, name, chunks, meta=np.empty((0,) * data.ndim, data.dtype))
     array._crab_origin = (name, data)
