@@ -1,8 +1,12 @@
 import numpy as np
+import pyarrow as pa
 import pytest
 from helpers import binary, entry, note, opened, save, udt
+from hypothesis import given
+from hypothesis import strategies as st
 
 import crab_xarray as cx
+from crab_xarray.spec.keys import identities
 
 IFCB = "udt1__usa_mc_lane_research_laboratories__imaging_flow_cytobot__IFCB225__1748567116__19"
 IFCB_BINARY = bytes.fromhex("032dc621accf3dc224a43f022373c200006839044c9400f1b21cb527d7")
@@ -80,3 +84,13 @@ def test_coordinates(text, log_scale, values, units, tmp_path):
     coordinate = data[data.dims[0]]
     assert coordinate.values.tolist() == values
     assert (coordinate.attrs.get("units"), coordinate.attrs["domain_type"]) == (units, text)
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 20), st.integers(0, 20)), min_size=1, max_size=8), st.integers(0, 30)
+)
+def test_rows_are_one_entry_when_either_form_agrees(pairs, tail):
+    texts = pa.array(["cut", *(udt(a) + "x" * tail for a, _ in pairs)])[1:]
+    found = identities(texts, pa.array([binary(udt(b)) for _, b in pairs]))
+    linked = np.array([[a == c or b == d for c, d in pairs] for a, b in pairs])
+    assert ((found[:, None] == found) == np.linalg.matrix_power(linked, len(pairs))).all()

@@ -25,6 +25,8 @@ class Raster:
     @classmethod
     def of(cls, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Raster:
         """Number regions from 1; the smaller lies on top, then the higher number."""
+        if (entry[1:] > entry[:-1]).all():
+            return cls(entry, lower, upper, np.arange(1, len(entry) + 1, dtype=np.int32))
         sides = upper - lower
         volume = np.prod(sides.astype(float), axis=1)
         exact = np.prod(sides, axis=1) if volume.max(initial=0) < 2**62 else volume

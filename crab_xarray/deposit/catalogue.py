@@ -85,8 +85,7 @@ def build_catalogue(
     parts: Sequence[tuple[CrabFile, Sequence[int], pa.Table]], prefixes: tuple[str, ...] | None, verify: bool
 ) -> Catalogue:
     """Join the rows of some row groups of some files."""
-    empty = columns.tidy(DATA_SCHEMA.empty_table(), DATA_SCHEMA, skip=["data"])
-    table = pa.concat_tables([empty, *(part[2] for part in parts)])
+    table = pa.concat_tables([part[2] for part in parts] or [DATA_SCHEMA.empty_table().select(SMALL_COLUMNS)])
     extents, ndim, sound = columns.matrix(table["extents"], 1)
     layouts, layout, parsed, extra, faults = _describe(table, ndim)
     udt, uri = plain(table["udt"]), plain(table["data_uri"])

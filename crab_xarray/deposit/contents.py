@@ -17,9 +17,9 @@ from crab_xarray.deposit.catalogue import Catalogue, build_catalogue, read_rows,
 from crab_xarray.errors import CrabError, InvalidError, UnknownError, naming, warn
 from crab_xarray.spec import keys
 from crab_xarray.spec import udt as udts
-from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, valid
+from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, plain, valid
 from crab_xarray.storage.crabfile import CrabFile
-from crab_xarray.storage.sources import concurrently
+from crab_xarray.storage.sources import MANY_ROWS, concurrently
 
 Plan = Mapping[CrabFile, Sequence[int]]  # the row groups to read
 
@@ -85,12 +85,6 @@ def _row_numbers(file: CrabFile, groups: Sequence[int]) -> np.ndarray:
     return np.flatnonzero(np.repeat(np.isin(np.arange(len(counts)), groups), counts))
 
 
-def _joined(first: pa.Array, second: pa.Array) -> pa.Array:
-    return (
-        pa.concat_arrays([first, second]) if len(first) and len(second) else first if len(first) else second
-    )
-
-
 class Contents:
     """The rows of a plan. An *entity* is all the rows, of data and of annotation, that share a UDT."""
 
@@ -102,16 +96,23 @@ class Contents:
         def read(file: CrabFile) -> pa.Table:
             return (read_rows if file.kind == DATA_TYPE else read_log_rows)(file, plan.get(file, []))
 
-        tables = concurrently(read, data + logs, source.remote)
+        large = any(file.footer.metadata.num_rows > MANY_ROWS for file in plan)
+        tables = concurrently(read, data + logs, source.remote or large)
         parts = [(file, plan[file], table) for file, table in zip(data, tables, strict=False)]
-        self.catalogue: Catalogue = build_catalogue(parts, source.prefixes, source.verify)
         numbers = [_row_numbers(file, plan.get(file, [])) for file in logs]
-        self.log = Log(tables[len(data) :], [file.label for file in logs], numbers)
-        self.texts = _joined(self.catalogue.entries.udt, self.log.columns["udt"])
-        self.binaries = _joined(self.catalogue.udt_bin, self.log.columns["udt_bin"])
-        # Both are long on a long log, and both release the GIL.
-        jobs = [partial(keys.identities, self.texts, self.binaries), partial(self.log.ordered, source.as_of)]
-        self.entities, self._ordered = concurrently(call, jobs, len(self.log) > 20_000)
+        self.texts, self.binaries = (
+            plain(pa.chunked_array([c for table in tables for c in table[name].chunks], kind))
+            for name, kind in (("udt", pa.string()), ("udt_bin", pa.binary()))
+        )
+
+        def check() -> None:
+            self.catalogue: Catalogue = build_catalogue(parts, source.prefixes, source.verify)
+            self.log = Log(tables[len(data) :], [file.label for file in logs], numbers)
+            self._ordered = self.log.ordered(source.as_of)
+
+        # Both are long on many rows, and both mostly release the GIL.
+        jobs = [partial(keys.identities, self.texts, self.binaries), check]
+        self.entities, _ = concurrently(call, jobs, len(self.texts) > MANY_ROWS)
         self.entity, self.log_entity = np.split(self.entities, [len(self.catalogue)])
         self.count = int(self.entities.max(initial=-1)) + 1
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from crab_xarray.spec import udt as udts
 from crab_xarray.spec.columns import valid
 from crab_xarray.spec.domain import RESERVED
 from crab_xarray.spec.layout import Layout
+from crab_xarray.storage.sources import MANY_ROWS, concurrently
 
 
 def strings(array: pa.Array) -> np.ndarray:
@@ -149,19 +151,32 @@ def region_bounds(view: View) -> tuple[np.ndarray, ...]:
 
 def region_frame(view: View) -> pd.DataFrame:
     contents, replay, regions = view.contents, view.contents.replay, view.regions
-    lower, upper, ndim, rows = region_bounds(view)
-    drawn_on = contents.log.columns["sha256"].take(replay.drawn[regions])
-    same = pc.equal(drawn_on, keys.take(contents.catalogue.entries.sha256, rows)).fill_null(True)
-    columns = {
-        "udt": contents.names(view.entities).take(view.places(view.entities)[replay.region_entity[regions]]),
-        "uuid": keys.uuid_text(contents.log.columns["uuid"].take(replay.founder[regions])),
-        "start": keys.tuples(lower, ndim),
-        "stop": keys.tuples(upper, ndim),
-        "has_data": rows >= 0,
-        "same_source": same.to_numpy(zero_copy_only=False) & (rows >= 0),
-        "pending_move": replay.pending[regions],
-    }
-    return with_fields(columns, {name: values.take(regions) for name, values in replay.fields.items()})
+
+    def bounds() -> dict[str, Any]:
+        lower, upper, ndim, rows = region_bounds(view)
+        drawn_on = contents.log.columns["sha256"].take(replay.drawn[regions])
+        same = pc.equal(drawn_on, keys.take(contents.catalogue.entries.sha256, rows)).fill_null(True)
+        return {
+            "start": keys.tuples(lower, ndim),
+            "stop": keys.tuples(upper, ndim),
+            "has_data": rows >= 0,
+            "same_source": same.to_numpy(zero_copy_only=False) & (rows >= 0),
+            "pending_move": replay.pending[regions],
+        }
+
+    def names() -> dict[str, Any]:
+        return {
+            "udt": contents.names(view.entities).take(
+                view.places(view.entities)[replay.region_entity[regions]]
+            ),
+            "uuid": keys.uuid_text(contents.log.columns["uuid"].take(replay.founder[regions])),
+        }
+
+    def accepted() -> dict[str, Any]:
+        return {name: values.take(regions) for name, values in replay.fields.items()}
+
+    named, bounded, values = concurrently(call, [names, bounds, accepted], len(regions) > MANY_ROWS)
+    return with_fields(named | bounded, values)
 
 
 def _storable(names: Collection[str], taken: set[str]) -> dict[str, str]:

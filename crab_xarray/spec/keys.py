@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import binascii
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,8 +12,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crab_xarray.spec.columns import plain, valid
-
-_HEX = np.frombuffer(bytes(range(256)).hex().encode(), np.uint16)
 
 
 def encode(column: pa.Array | pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
@@ -39,7 +38,11 @@ def group(columns: Iterable[np.ndarray]) -> np.ndarray:
         if span * size >= 2**63:
             packed, span = pd.factorize(packed)[0], len(packed)
         packed, span = packed * size + (column.astype(np.int64, copy=False) - low), span * size
-    return packed if span == 1 else pa.array(packed).dictionary_encode().indices.to_numpy().astype(np.int64)
+    if span == 1:
+        return packed
+    if (packed[1:] > packed[:-1]).all():
+        return np.arange(len(packed))
+    return pa.array(packed).dictionary_encode().indices.to_numpy().astype(np.int64)
 
 
 def first_of(groups: np.ndarray, count: int | None = None, rows: np.ndarray | None = None) -> np.ndarray:
@@ -70,9 +73,27 @@ def runs(values: np.ndarray) -> list[slice]:
     return list(map(slice, edges, edges[1:])) if len(values) else []
 
 
+def _ends_differ(array: pa.Array) -> bool:
+    """Tell whether the last 20 bytes prove all values distinct, which is far faster than hashing them whole."""
+    if array.null_count or not len(array):
+        return False
+    edges = np.frombuffer(array.buffers()[1], np.int32, len(array) + 1, array.offset * 4)
+    if np.diff(edges).min() < 20:
+        return False
+    words = np.ndarray(int(edges[-1]) - 7, np.uint64, array.buffers()[2], strides=1)
+    mixed = np.zeros(len(array), np.uint64)
+    for back in (8, 16, 20):
+        mixed = (mixed ^ mixed >> np.uint64(32) ^ words[edges[1:] - back]) * np.uint64(0x9E3779B97F4A7C15)
+    mixed.sort()
+    return bool((mixed[1:] != mixed[:-1]).all())
+
+
 def identities(text: pa.Array | pa.ChunkedArray, binary: pa.Array | pa.ChunkedArray) -> np.ndarray:
     """Number the entries: rows belong together when their UDT text or their binary UDT agrees."""
-    text, by_binary = plain(text), encode(binary)[0]
+    text, binary = plain(text), plain(binary)
+    if _ends_differ(binary[:1000]) and _ends_differ(binary) and _ends_differ(text):
+        return np.arange(len(text))
+    by_binary = encode(binary)[0]
     # Usually the two forms agree, and checking that is faster than hashing every text.
     named = text if by_binary[-1:].sum() == len(text) - 1 else text.take(first_of(by_binary))
     agree = len(named) == len(text) or named.take(by_binary).equals(text)
@@ -118,7 +139,9 @@ def binary_array(rows: np.ndarray) -> pa.Array:
 
 def hex_text(column: pa.Array | pa.ChunkedArray, width: int, dashes: tuple[int, ...] = ()) -> pa.Array:
     """Give binary values as hex text, with a dash before each digit position in ``dashes``."""
-    digits = _HEX[byte_matrix(column, width)].view(np.uint8)
+    digits = np.frombuffer(binascii.hexlify(byte_matrix(column, width).ravel().data), np.uint8).reshape(
+        -1, 2 * width
+    )
     if dashes:
         dash = np.full((len(digits), 1), ord("-"), np.uint8)
         digits = np.hstack([piece for part in np.hsplit(digits, dashes) for piece in (dash, part)][1:])

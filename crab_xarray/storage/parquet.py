@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.files import File, LocalFile, Range
+from crab_xarray.storage.sources import MANY_ROWS, concurrently
 from crab_xarray.storage.thrift import read_struct
 
 MAGIC = b"PAR1"
@@ -111,7 +112,10 @@ class Footer:
             with source:
                 parquet = pq.ParquetFile(source, metadata=self.metadata, pre_buffer=False)
                 table = parquet.read_row_groups(row_groups, columns, use_threads=local)
-            table.validate(full=True)
+            table.validate()
+            concurrently(
+                lambda column: column.validate(full=True), table.columns, len(table) > 10 * MANY_ROWS
+            )
         except (OSError, pa.ArrowException) as error:
             raise InvalidError(f"the Parquet data is damaged ({error})") from None
         finally:

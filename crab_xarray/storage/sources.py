@@ -203,6 +203,9 @@ def expand(source: Any, options: Options) -> Iterator[Candidate]:
         raise TypeError(f"a source is a path, URL, file object or list of them, not {type(source).__name__}")
 
 
+MANY_ROWS = 20_000  # from here on, work on columns is worth a thread
+
+
 def concurrently(work: Callable[[Any], T], items: list[Any], threads: bool = True) -> list[T]:
     """Map over items, on threads if that is worth their cost, as when they wait for a network."""
     if len(items) < 2 or not threads:
