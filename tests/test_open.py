@@ -83,6 +83,44 @@ def test_other_openers(tmp_path):
         assert ds.data.mean(["y", "x"]).values.tolist() == [0, 1, 2, 3, 4, 5]
 
 
+@pytest.mark.parametrize("options", [{}, {"combine": "nested", "concat_dim": "entry"}])
+@pytest.mark.parametrize("kind", ["glob", "folders", "files", "log apart"])
+def test_open_mfdataset_joins_ragged_files_and_their_annotations(kind, options, tmp_path):
+    # The names do not sort as they are stored, and one site annotates the other's entry.
+    images = [np.full(shape, i, "u1") for i, shape in enumerate([(2, 3), (2, 3), (2, 3), (4, 2), (1, 5)])]
+    rows = [entry(8 + i, image) for i, image in enumerate(images)]
+    data = [save(tmp_path / "a/d.parquet", rows[:3]), save(tmp_path / "b/d.parquet", rows[3:])]
+    logs = [
+        save(tmp_path / "a/log.parquet", [note(11, (0, 4, 0, 1), (4, 2), taxon="x")]),
+        save(tmp_path / "b/log.parquet", [note(8, (0, 1, 0, 2), (2, 3), taxon="y")]),
+    ]
+    sources = {
+        "glob": f"{tmp_path}/*/*.parquet",
+        "folders": [tmp_path / "a", tmp_path / "b"],
+        "log apart": data,
+    }
+    extra = {"annotations": logs} if kind == "log apart" else {}
+    with xr.open_mfdataset(sources.get(kind, logs + data), engine="crab", **options, **extra) as ds:
+        assert_array_equal(ds.data, padded(images))
+        assert (ds.mask.dtype, ds.mask.sum(["y", "x"]).values.tolist()) == (bool, [2, 0, 0, 4, 0])
+        assert ds.labels.max(["y", "x"]).values.tolist() == [1, 0, 0, 2, 0]
+        assert ds.crab.regions.taxon.tolist() == ["y", "x"]
+
+
+def test_open_mfdataset_keeps_its_own_options(tmp_path):
+    paths = [save(tmp_path / f"{i}.parquet", [entry(i, np.full((2, 2), i))]) for i in (2, 0, 1)]
+
+    def firsts(**options):
+        ds = xr.open_mfdataset(paths, engine="crab", **options)
+        return ds.data.isel(y=0, x=0).values.ravel().tolist()
+
+    assert firsts() == firsts(parallel=True) == [0, 1, 2]
+    assert firsts(combine="nested", concat_dim="entry") == [2, 0, 1]
+    assert firsts(preprocess=lambda ds: ds - ds.max()) == [0, 0, 0]
+    assert firsts(udt=udt(1)) == [1]
+    assert len(paths) == 3
+
+
 def test_other_files_are_left_alone(tmp_path):
     pq.write_table(pa.table({"data": [1]}), tmp_path / "other.parquet")
     xr.Dataset({"a": 1}).to_netcdf(tmp_path / "a.nc")

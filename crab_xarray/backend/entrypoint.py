@@ -57,10 +57,12 @@ class CrabBackendEntrypoint(BackendEntrypoint):
         storage_options: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
         options = {name: value for name, value in locals().items() if name not in ("self", "filename_or_obj")}
-        from crab_xarray.backend import opening, shims
+        from crab_xarray.backend import callers, opening
 
-        (dataset,) = opening.open_groups(filename_or_obj, tree=False, **options).values()
-        if shims.opening_dataarray() and len(dataset.data_vars) > 1:
+        (dataset,) = opening.open_groups(
+            callers.whole_source(filename_or_obj), tree=False, **options
+        ).values()
+        if callers.opening_dataarray() and len(dataset.data_vars) > 1:
             close = dataset._close
             dataset = dataset.drop_vars(list(dataset.data_vars)[1:])
             dataset.set_close(close)

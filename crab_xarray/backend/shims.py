@@ -1,11 +1,9 @@
-"""Everything that leans on xarray's internals: lazy arrays, and the shims that make them behave."""
+"""Lazy arrays on xarray's internals, and the shims that make them behave."""
 
 from __future__ import annotations
 
 import itertools
 import math
-import sys
-from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -214,13 +212,3 @@ def assemble(
     """Make a dataset that keeps these very variables; the constructor would convert them."""
     variables: dict[Any, xr.Variable] = data_vars | coords
     return xr.Dataset._construct_direct(variables, set(coords), indexes=indexes)
-
-
-def opening_dataarray() -> bool:
-    """Tell whether ``open_dataarray`` is the caller: it accepts one variable, but never says so."""
-    frame: FrameType | None = sys._getframe()
-    for _ in range(6):
-        if frame and frame.f_code is xr.open_dataarray.__code__:
-            return True
-        frame = frame and frame.f_back
-    return False

@@ -385,8 +385,8 @@ def open_deposit(
         found = find_files(annotations, storage_options)
         if not (more := [file for file in found if file.kind == ANNOTATION_TYPE]):
             raise InvalidError(f"{found[0].label}: is a data file, not an annotation file")
-        files = sorted(
-            {file.footer.file.key: file for file in more + files}.values(), key=lambda file: file.label
-        )
+        logs = {file.footer.file.key: file for file in more + files if file.kind == ANNOTATION_TYPE}
+        files = [file for file in files if file.kind == DATA_TYPE]
+        files += sorted(logs.values(), key=lambda file: file.label)
     moment = None if as_of is None else parse_time(as_of)
     return Deposit(Source(tuple(files), moment, bool(verify), parse_allowed(allow_uris)))

@@ -12,7 +12,7 @@ from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_TYPE, LIST_KEYS
 from crab_xarray.spec.layout import SUFFIXES
 from crab_xarray.spec.udt import split_footer_list
 from crab_xarray.storage.parquet import Footer, NotParquet, read_footer
-from crab_xarray.storage.sources import Candidate, Options, Place, concurrently, expand
+from crab_xarray.storage.sources import Candidate, InOrder, Options, Place, concurrently, expand
 
 _PARQUET_SUFFIXES = (".parquet", ".parq", ".pq", ".crab")
 # Columns that a file must have; a tuple means any one of them.
@@ -95,13 +95,16 @@ def _inspect(candidate: Candidate) -> CrabFile | None:
 
 def find_files(source: Any, options: Options) -> list[CrabFile]:
     """Read the footers of a source's CRAB files, and give them in order of path."""
-    candidates = list(expand(source, options))
+    items = source if isinstance(source, InOrder) else [source]
+    listed = [(rank, candidate) for rank, item in enumerate(items) for candidate in expand(item, options)]
+    candidates = [candidate for _, candidate in listed]
     remote = any(candidate.place and candidate.place.store for candidate in candidates)
-    found = {file.footer.file.key: file for file in concurrently(_inspect, candidates, remote) if file}
+    files = zip(listed, concurrently(_inspect, candidates, remote), strict=True)
+    found = {file.footer.file.key: (rank, file) for (rank, _), file in files if file}
     if not found:
         name = Place.of(source, options).label if isinstance(source, str | os.PathLike) else "the source"
         raise MissingFileError(f"{name}: holds no CRAB file")
-    return sorted(found.values(), key=lambda file: file.label)
+    return [file for _, file in sorted(found.values(), key=lambda item: (item[0], item[1].label))]
 
 
 def is_crab(source: Any) -> bool:

@@ -134,6 +134,10 @@ class Candidate:
     root: Place | None = None  # the folder that its relative URIs must stay in
 
 
+class InOrder(list[Any]):
+    """Sources whose files keep this order, rather than that of their paths."""
+
+
 def _single(place: Place) -> Candidate:
     return Candidate(place.name, place.file, True, place, place.parent)
 
