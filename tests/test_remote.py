@@ -162,26 +162,12 @@ def test_a_read_on_s3_takes_few_requests(s3):
     assert total(s3.log) <= 512 * 512 + 256_000
 
 
-@pytest.mark.parametrize("kind", ["WAV", "FLAC", "tiles", "plain", "mp4"])
+@pytest.mark.parametrize("kind", ["WAV", "FLAC", "tiles", "plain", "mp4", "mkv"])
 def test_media_windows_are_read_by_range(kind, tmp_path, reads):
-    path = tmp_path / {"WAV": "a.wav", "FLAC": "a.flac", "mp4": "a.mp4"}.get(kind, "a.tif")
-    if kind == "mp4":
-        ffmpeg(
-            "-f",
-            "rawvideo",
-            "-pix_fmt",
-            "gray",
-            "-s",
-            "128x128",
-            "-i",
-            "-",
-            "-g",
-            10,
-            "-preset",
-            "ultrafast",
-            path,
-            feed=noise(600, 128, 128).tobytes(),
-        )
+    path = tmp_path / ("a.tif" if kind in ("tiles", "plain") else f"a.{kind.lower()}")
+    if kind in ("mp4", "mkv"):
+        options = "-f rawvideo -pix_fmt gray -s 128x128 -i - -g 10 -preset ultrafast"
+        ffmpeg(*options.split(), path, feed=noise(600, 128, 128).tobytes())
         key = (333,)
     elif kind in ("WAV", "FLAC"):
         soundfile.write(path, noise(6_000_000, dtype="i2") * 200, 48000)

@@ -62,6 +62,8 @@ def wrap(folder, blob, name, shape=(100, 32, 64, 3)):
     save(
         folder / "d.parquet",
         [media(0, blob, "video/mp4" if name.endswith("mp4") else "video/matroska", shape, "u1", VIDEO)],
+        compression="none",  # so that a remote cell is read by range
+        use_dictionary=False,
     )
     return opened(folder, udt=udt(0), cache=False)
 
@@ -199,6 +201,33 @@ def test_kept_frames_are_bounded_and_go_on_close(codec, tmp_path):
     assert not FRAMES._weight
 
 
+MATROSKA = {
+    "closed": [*H264, FIXED],
+    "open": KINDS["open.mkv"],
+    "late": KINDS["late.mkv"],
+    "ntsc": [*H264, FIXED, "-vf", "settb=1/30000,setpts=N*1001", "-r", "30000/1001"],
+    "gaps": KINDS["variable.mp4"],
+    "one gap": [*H264, FIXED, "-vf", "setpts=N+gte(N\\,40)", "-fps_mode", "passthrough"],
+    "jitter": [*H264, FIXED, "-vf", "settb=1/1000,setpts=N*40+15*eq(N\\,40)", "-fps_mode", "passthrough", "-enc_time_base", "1/1000"],
+    "no cues": [*H264, FIXED, "-live", 1],
+}
+
+
+@pytest.mark.parametrize("kind", MATROSKA)
+def test_remote_matroska_gives_the_right_frames(kind, tmp_path):
+    wrap(tmp_path, numbered_video(tmp_path / "a.mkv", 100, *MATROSKA[kind]), "mkv")
+    for order in ([70, 99, 41, 13, 14, 0, 40], range(100)):
+        with opened(f"counted://{tmp_path}/d.parquet", udt=udt(0)) as ds:
+            assert [frame_numbers(ds.data[i]) for i in order] == list(order)
+
+
+@pytest.mark.parametrize("count", [99, 101])
+def test_remote_matroska_must_have_its_declared_frames(count, tmp_path):
+    wrap(tmp_path, numbered_video(tmp_path / "a.mkv", 100, *H264, FIXED), "mkv", (count, 32, 64, 3))
+    with pytest.raises(cx.CrabError, match=rf"\(100, 32, 64, 3\).*\({count}, 32, 64, 3\)"):
+        opened(f"counted://{tmp_path}/d.parquet", udt=udt(0)).data[5].load()
+
+
 def decoders():
     return [child for child in psutil.Process().children() if "ffmpeg" in child.name()]
 
@@ -221,7 +250,7 @@ def long_video(tmp_path, monkeypatch):
 
 
 def test_an_old_pyav_is_passed_over(tmp_path, monkeypatch):
-    monkeypatch.setattr("crab_xarray.codecs.pyav.VERSION", 12)
+    monkeypatch.setattr("crab_xarray.codecs.packets.VERSION", 12)
     monkeypatch.delattr("crab_xarray.codecs.pyav.PyAvVideo")
     monkeypatch.setattr(registry, "registered", {})
     data = wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100), "mp4").data

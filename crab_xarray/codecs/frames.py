@@ -167,6 +167,9 @@ class VideoDecoder(Decoder):
                     out[i] = outer(frame[[2, 0, 1]].transpose(1, 2, 0) if self._planar else frame, key[1:])
         return out
 
-    def close(self) -> None:
+    def _forget(self) -> None:
         FRAMES.drop(lambda key: key[0] is self._name)
+
+    def close(self) -> None:
+        self._forget()
         self._stop()

@@ -2,179 +2,80 @@
 
 from __future__ import annotations
 
-import math
-from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
-from itertools import chain, islice, takewhile
+from itertools import chain
 from typing import Any
 
 import av
 import numpy as np
 
-from crab_xarray.codecs.base import Declared, Decoder
+from crab_xarray.codecs.base import Declared, Decoder, mismatch
 from crab_xarray.codecs.ffmpeg import demuxer_for
 from crab_xarray.codecs.frames import CHROMA, LostFrame, VideoDecoder, declares
+from crab_xarray.codecs.packets import Packets, Unindexable, Unsteady
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.blob import Blob
 
-VERSION = int(av.__version__.split(".")[0])
-# Before version 19, a tag that is not UTF-8 is an error by default.
-_LENIENT = {"metadata_errors": "ignore"} if VERSION < 19 else {}
-
-
-class Unindexable(InvalidError):
-    """The frames cannot be numbered by their timestamps."""
-
 
 class PyAvVideo(VideoDecoder):
-    """Frames are numbered a group of pictures at a time.
-
-    An MP4's own index says which packets each group has. Those packets take the same places in
-    presentation order, so one group's timestamps are enough to find a frame. Other containers do not count
-    their frames, and are scanned once.
-    """
-
     def __init__(self, blob: Blob, declared: Declared | None) -> None:
         super().__init__()
-        self._blob, self._demuxer = blob, demuxer_for(blob, declared)
-        self._container: Any = None
+        demuxer = demuxer_for(blob, declared)
+        self._packets, self._declared = Packets(blob, demuxer), declared
         self._frames: Iterator[Any] | None = None
         self._graphs: dict[tuple[str, int, int], list[Any]] = {}
         self._next = 0
         try:
-            self._describe_stream(declared)
+            self._describe_stream(self._count(demuxer == "mov", blob._file.remote))
         except BaseException:
             self.close()
             raise
 
-    def _open(self, options: dict[str, str]) -> None:
-        self._close_container()
-        self._options = options
-        # A small probe: the container's header describes the stream.
-        settings = {"protocol_whitelist": "none", "probesize": "32768", "fpsprobesize": "0", **options}
-        self._container = av.open(
-            self._blob.open(), format=self._demuxer, container_options=settings, **_LENIENT
-        )
-        pictures = av.stream.Disposition.attached_pic
-        streams = [stream for stream in self._container.streams.video if not stream.disposition & pictures]
-        if not streams or streams[0].codec_context is None:
-            raise InvalidError("the blob has no video stream that can be decoded")
-        self._stream = streams[0]
-        for other in self._container.streams:
-            if other.index != self._stream.index:
-                other.discard = av.stream.Discard.all
-
-    def _describe_stream(self, declared: Declared | None) -> None:
-        mp4 = self._demuxer == "mov"
-        self._open({"ignore_editlist": "1"} if mp4 else {})
-        count = self._read_index() if mp4 else -1
+    def _count(self, mp4: bool, remote: bool) -> int:
+        packets, declared = self._packets, self._declared
+        packets.open({"ignore_editlist": "1"} if mp4 else {})
+        count = packets.read_index() if mp4 else -1
+        if remote and not mp4 and declared is not None and "temporal" in declared.kinds:
+            count = packets.read_cues(declared.extents[declared.kinds.index("temporal")])
         if count < 1 or not declares(declared, count):
-            count = self._scan()
+            count = packets.scan()
         if mp4 and not declares(declared, count):
-            self._open({})
-            count = self._scan()
-        context = self._stream.codec_context
+            packets.open({})
+            count = packets.scan()
+        return count
+
+    def _describe_stream(self, count: int) -> None:
+        context, declared = self._packets.stream.codec_context, self._declared
         if not declares(declared, count) or context.format is None:
             raise Unindexable("the declared extents do not hold the stream's packets")
         size = (count, context.height, context.width)
         depth = context.format.components[0].bits
-        self._picture_bytes = max(
-            context.height * context.width * context.format.padded_bits_per_pixel // 8, 1
-        )
+        self._picture_bytes = max(size[1] * size[2] * context.format.padded_bits_per_pixel // 8, 1)
         self._describe(size, depth, 0, declared)
         plane = [size for size in declared.extents if size in self.shape[1:3]] if declared else []
         if context.height != context.width and plane[-2:] != list(size[1:]):
             # Only a decoded frame tells the rotation, and only a shape that does not fit needs it.
-            self._open(self._options)
-            self._describe(size, depth, next(self._container.decode(self._stream)).rotation, declared)
-
-    def _packets(self) -> Iterator[Any]:
-        return (packet for packet in self._container.demux(self._stream) if packet.size)
-
-    def _read_index(self) -> int:
-        entries = self._stream.index_entries
-        listed = [(entry.is_keyframe, entry.timestamp, entry.pos, entry.size) for entry in entries]
-        if not listed or not listed[0][0] or max(at + size for _, _, at, size in listed) > self._blob.size:
-            return -1
-        self._starts = [number for number, entry in enumerate(listed) if entry[0]] + [len(listed)]
-        self._marks = [listed[number][1:3] for number in self._starts[:-1]]
-        self._groups: dict[int, tuple[int, list[int]]] = {}
-        self._recent: dict[int, list[Any]] = {}
-        return len(listed)
-
-    def _scan(self) -> int:
-        self._open(self._options)
-        groups: list[tuple[int, list[int]]] = []
-        self._marks, self._recent = [], {}
-        for packet in self._packets():
-            if packet.pts is None or packet.is_corrupt or not (groups or packet.is_keyframe):
-                raise Unindexable("a packet has no timestamp or is damaged")
-            if packet.is_keyframe:
-                groups.append((packet.pts, []))
-                self._marks.append((packet.pts, packet.pos))
-            if not packet.is_discard:
-                groups[-1][1].append(packet.pts)
-        self._groups = {number: (key, sorted(times)) for number, (key, times) in enumerate(groups)}
-        times = [time for _, group in self._groups.values() for time in group]
-        if not times or (np.diff(times) <= 0).any():
-            raise Unindexable("the timestamps repeat")
-        self._starts = np.cumsum([0, *(len(group) for _, group in groups)]).tolist()
-        return len(times)
-
-    def _seek(self, group: int) -> Iterator[Any]:
-        """Give the packets from a group's keyframe on, which is known by its place in the file."""
-        position = self._marks[group][1]
-        later = self._marks[group + 1][0] if group + 1 < len(self._marks) else self._marks[group][0] + 2**31
-        # Demuxers seek by decoding or by presentation time; the middle of the group suits both.
-        for time in ((self._marks[group][0] + later) // 2, self._marks[group][0], None):
-            if time is None:
-                self._open(self._options)
-            else:
-                self._container.seek(time, stream=self._stream)
-            packets = self._packets()
-            first = next((packet for packet in packets if packet.pos >= position), None)
-            if first is not None and first.pos == position:
-                yield first
-                yield from packets
-                return
-        raise LostFrame("a keyframe is missing")
-
-    def _group(self, group: int) -> list[Any]:
-        """Fetch a group's packets, and number its frames if that is still to do."""
-        if group not in self._recent:
-            packets = self._seek(group)
-            if group in self._groups:
-                end = self._marks[group + 1][1] if group + 1 < len(self._marks) else math.inf
-                found = list(takewhile(lambda packet: packet.pos < end, packets))
-            else:
-                count = self._starts[group + 1] - self._starts[group]
-                found = list(islice(packets, count))
-                times = sorted({packet.pts for packet in found if packet.pts is not None})
-                if len(times) != count:
-                    raise LostFrame("frames are missing, or their timestamps repeat")
-                self._groups[group] = (found[0].pts, times)
-            self._recent = {**dict(list(self._recent.items())[-1:]), group: found}
-        return self._recent[group]
+            self._describe(size, depth, self._packets.rotation(), declared)
 
     def _locate(self, number: int) -> tuple[int, int]:
-        """Give a frame's timestamp, and the group from which decoding reaches it."""
-        group = bisect_right(self._starts, number) - 1
-        if group not in self._groups:
-            self._group(group)
-        key, times = self._groups[group]
-        time = times[number - self._starts[group]]
-        # In an open group, frames shown before the keyframe need the group before.
-        return time, max(group - (time < key), 0)
+        try:
+            return self._packets.locate(number)
+        except Unsteady:
+            self._stop()
+            self._forget()
+            if (count := self._packets.scan()) != self.shape[0] and self._declared is not None:
+                raise mismatch((count, *self.shape[1:]), self._declared) from None
+            return self._packets.locate(number)
 
     def _run(self, first: int) -> Iterator[Any]:
         # A context of its own, since seeking flushes the stream's.
-        source = self._stream.codec_context
+        source = self._packets.stream.codec_context
         context = av.CodecContext.create(source.codec)
         context.extradata, context.thread_type = source.extradata, "AUTO"
         context.options = {"err_detect": "explode"}  # or damage would be concealed with guessed pixels
         for name in ("width", "height", "colorspace", "color_range"):
             setattr(context, name, getattr(source, name))
-        packets = chain.from_iterable(map(self._group, range(first, len(self._marks))))
+        packets = chain.from_iterable(map(self._packets.group, range(first, len(self._packets.starts) - 1)))
         for number, frame in enumerate(chain.from_iterable(map(context.decode, chain(packets, [None])))):
             # A "keyframe" that only starts a gradual refresh does not give the same pixels.
             if first and not number and frame.pict_type != av.video.frame.PictureType.I:
@@ -182,15 +83,15 @@ class PyAvVideo(VideoDecoder):
             yield frame
 
     def _is_onward(self, number: int, group: int) -> bool:
-        return self._frames is not None and self._next <= number and self._starts[group] <= self._next + 2
+        return (
+            self._frames is not None
+            and self._next <= number
+            and self._packets.starts[group] <= self._next + 2
+        )
 
     def _origin(self, number: int) -> int:
         group = self._locate(number)[1]
-        if self._is_onward(number, group):
-            return self._next
-        self._locate(self._starts[group])
-        key, times = self._groups[group]
-        return self._starts[group] + bisect_left(times, key)
+        return self._next if self._is_onward(number, group) else self._packets.keyframe(group)
 
     def _decode(self, number: int, out: np.ndarray | None) -> Any:
         time, group = self._locate(number)
@@ -246,12 +147,7 @@ class PyAvVideo(VideoDecoder):
 
     def close(self) -> None:
         super().close()
-        self._close_container()
-
-    def _close_container(self) -> None:
-        if self._container is not None:
-            self._container.close()
-        self._container = None
+        self._packets.close()
 
 
 def open_pyav_video(blob: Blob, declared: Declared | None) -> Decoder:

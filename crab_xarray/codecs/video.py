@@ -154,10 +154,10 @@ def open_ffmpeg_video(blob: Blob, declared: Declared | None) -> Decoder:
 def open_video(blob: Blob, declared: Declared | None) -> Decoder:
     """Decode with PyAV where it is installed, since it reads by range, and else with ffmpeg."""
     if declared is not None and find_spec("av") is not None:
-        from crab_xarray.codecs import pyav
+        from crab_xarray.codecs import packets, pyav
 
         # An older PyAV may be installed for some other package's sake.
-        if pyav.VERSION >= 18:
-            with suppress(pyav.Unindexable):
+        if packets.VERSION >= 18:
+            with suppress(packets.Unindexable):
                 return pyav.open_pyav_video(blob, declared)
     return FfmpegVideo(blob, declared)
