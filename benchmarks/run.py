@@ -166,8 +166,8 @@ def video(root):
         return [np.frombuffer(frame, np.uint8).max() for frame in stream]
 
     def seek(frame):
-        output = "-v error -frames:v 1 -f rawvideo -pix_fmt rgb24 -".split()  # noqa: SIM905
-        command = [imageio_ffmpeg.get_ffmpeg_exe(), "-ss", str(frame / 30), "-i", source, *output]
+        output = "-v error -frames:v 1 -f rawvideo -pix_fmt rgb24 -"
+        command = [imageio_ffmpeg.get_ffmpeg_exe(), "-ss", str(frame / 30), "-i", source, *output.split()]
         return subprocess.run(command, capture_output=True, check=True).stdout
 
     picks = random.permutation(frames)[:75].reshape(3, 25)  # no frame twice, so none comes from a cache

@@ -92,13 +92,6 @@ def write_log(path, count):
 
 
 def write_video(path, frames):
-    source = [
-        "-f",
-        "lavfi",
-        "-i",
-        "testsrc2=size=1280x720:rate=30,noise=alls=6:allf=t",
-        "-frames:v",
-        str(frames),
-    ]
-    coding = ["-c:v", "libx264", "-preset", "veryfast", "-g", "60", "-pix_fmt", "yuv420p"]
-    subprocess.run([imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", *source, *coding, path], check=True)
+    source = f"-v error -f lavfi -i testsrc2=size=1280x720:rate=30,noise=alls=6:allf=t -frames:v {frames}"
+    options = f"{source} -c:v libx264 -preset veryfast -g 60 -pix_fmt yuv420p"
+    subprocess.run([imageio_ffmpeg.get_ffmpeg_exe(), *options.split(), path], check=True)

@@ -7,7 +7,7 @@ import threading
 import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import ClassVar
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
@@ -52,6 +52,7 @@ class Serving:
 class Web(Serving):
     def __init__(self, folder):
         self.ranges, self.failures, self.redirect, self.log = True, 0, None, []
+        self.listings = False
         web = self
 
         class Handler(BaseHTTPRequestHandler):
@@ -63,6 +64,12 @@ class Web(Serving):
                     return self.reply(503)
                 if web.redirect:
                     return self.reply(302, Location=web.redirect + self.path)
+                if web.listings and path.is_dir():  # with the extra links that Apache and nginx add
+                    if not self.path.split("?")[0].endswith("/"):
+                        return self.reply(301, Location=self.path + "/")
+                    names = [quote(item.name) + "/" * item.is_dir() for item in sorted(path.iterdir())]
+                    page = "".join(f'<a href="{link}">x</a>' for link in ["?C=N;O=D", "../", "/", *names])
+                    return self.reply(200, page.encode(), **{"Content-Type": "text/html"})
                 if not path.is_file():
                     return self.reply(404)
                 content, headers = path.read_bytes(), {"ETag": f'"{path.stat().st_mtime_ns}"'}

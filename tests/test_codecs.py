@@ -68,19 +68,8 @@ def test_public_files(number, real, tmp_path, monkeypatch):
 
 def transcoded(folder, name, shape, *options):
     """Encode noise with ffmpeg, and decode it from start to end as the reference."""
-    ffmpeg(
-        "-f",
-        "s16le",
-        "-ar",
-        44100,
-        "-ac",
-        2,
-        "-i",
-        "-",
-        *options,
-        folder / name,
-        feed=(noise(*shape, dtype="i2") * 99).tobytes(),
-    )
+    source = ["-f", "s16le", "-ar", 44100, "-ac", 2, "-i", "-"]
+    ffmpeg(*source, *options, folder / name, feed=(noise(*shape, dtype="i2") * 99).tobytes())
     lossless = "flac" in options
     values = np.frombuffer(
         ffmpeg("-i", folder / name, "-f", "s16le" if lossless else "f32le", "-"), "i2" if lossless else "f4"

@@ -39,6 +39,7 @@ def test_tables_reads_and_reprs(tmp_path):
         ({"where": {"n": slice(1, 3), "odd": True}}, [1, 3]),
         ({"where": {"n": [0, 4.0, "5", 2.5]}}, [0, 4]),
         ({"where": {"n": 9}}, []),
+        ({"where": {"odd": 0.5}}, []),
         ({"sample": udt(0, 9)}, []),
         ({"udt": []}, []),
     ],

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import entry, media, noise, save, udt
+from helpers import entry, media, noise, note, save, udt
 from neuroglancer.read_precomputed_annotations import AnnotationReader
 
 import crab_xarray as cx
@@ -113,6 +113,23 @@ def test_export(sharded, boxes, tmp_path, reads):
     neuroglancer.to_crab(tmp_path / "a", tmp_path / "plain.parquet", boxes, udt(0))
     plain = cx.open_deposit(tmp_path / "plain.parquet").regions.rename(columns={"taxon_name": "Taxon name"})
     pd.testing.assert_frame_equal(plain[columns[:3]], regions[columns[:3]])
+
+
+@pytest.mark.parametrize("listings", [False, True])
+@pytest.mark.parametrize("sharded", [False, True])
+def test_reading_from_a_web_server(sharded, listings, tmp_path, web):
+    save(tmp_path / "in/d.parquet", [entry(0, noise(8, 8))])
+    save(
+        tmp_path / "in/a.parquet", [note(0, (i, i + 1, 0, 2), (8, 8), time=i, cell=10 + i) for i in range(5)]
+    )
+    dep, web.listings = cx.open_deposit(tmp_path / "in"), listings
+    neuroglancer.from_crab(dep, tmp_path / "out", udt(0), sharded=sharded, relationships=["cell"])
+    assert list(neuroglancer.read(f"{web.url}/out").cell) == [(10 + i,) for i in range(5)]
+    if not sharded and not listings:
+        info = json.loads((tmp_path / "out/info").read_text())
+        (tmp_path / "out/info").write_text(json.dumps(info | {"spatial": []}))
+        with pytest.raises(cx.CrabError, match="does not list"):
+            neuroglancer.read(f"{web.url}/out")
 
 
 def test_what_the_viewer_lacks(demo, tmp_path):

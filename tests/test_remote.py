@@ -200,6 +200,17 @@ def test_without_pyav_a_video_is_fetched_once(tmp_path, reads, monkeypatch):
     assert total([read for read in reads if read[0] == "a.mp4"]) == len(blob)
 
 
+def test_a_folder_on_a_web_server(tmp_path, web):
+    for i, name in enumerate(["survey/a é.parquet", "survey/more data/b.parquet", "elsewhere.parquet"]):
+        save(tmp_path / name, [entry(i, np.full((2, 2), i))])
+    (tmp_path / "survey/notes.txt").write_text("not CRAB")
+    with pytest.raises(cx.CrabError, match="survey"):
+        opened(f"{web.url}/survey/")
+    web.listings = True
+    for source, count in (("survey/", 2), ("survey/*.parquet", 1)):
+        assert opened(f"{web.url}/{source}").data[:, 0, 0].values.tolist() == [0, 1][:count]
+
+
 def pointing(folder, uri, **changes):
     return save(
         folder / "d.parquet", [entry(0, noise(2, 3), **({"data": None, "data_uri": str(uri)} | changes))]

@@ -48,7 +48,7 @@ KINDS = {
         "-c:v",
         "libx265",
         "-x265-params",
-        "keyint=14:min-keyint=14:b-adapt=0:bframes=3:log-level=none",
+        "keyint=14:min-keyint=14:b-adapt=0:bframes=3:log-level=0",
     ],
     "variable.mp4": [*H264, FIXED, "-vf", "setpts=N+floor(N/7)*5", "-fps_mode", "passthrough"],
     "late.mkv": [*H264, FIXED, "-output_ts_offset", 3.3],
@@ -106,15 +106,8 @@ def test_edit_lists_and_rotation(codec, tmp_path):
         assert list(frame_numbers(data)) == list(range(40 - count, 40))
         assert frame_numbers(data[20]) == 60 - count
     for degrees in (90, 270):
-        ffmpeg(
-            "-display_rotation",
-            degrees,
-            "-i",
-            tmp_path / "a.mp4",
-            "-c",
-            "copy",
-            turned := tmp_path / "turned.mp4",
-        )
+        turned = tmp_path / "turned.mp4"
+        ffmpeg("-display_rotation", degrees, "-i", tmp_path / "a.mp4", "-c", "copy", turned)
         upright = np.frombuffer(
             ffmpeg("-i", turned, "-f", "rawvideo", "-pix_fmt", "rgb24", "-"), "u1"
         ).reshape(40, 64, 32, 3)
@@ -201,6 +194,7 @@ def test_kept_frames_are_bounded_and_go_on_close(codec, tmp_path):
     assert not FRAMES._weight
 
 
+AS_TIMED = ["-fps_mode", "passthrough", "-enc_time_base", "1/1000"]
 MATROSKA = {
     "closed": [*H264, FIXED],
     "open": KINDS["open.mkv"],
@@ -208,7 +202,7 @@ MATROSKA = {
     "ntsc": [*H264, FIXED, "-vf", "settb=1/30000,setpts=N*1001", "-r", "30000/1001"],
     "gaps": KINDS["variable.mp4"],
     "one gap": [*H264, FIXED, "-vf", "setpts=N+gte(N\\,40)", "-fps_mode", "passthrough"],
-    "jitter": [*H264, FIXED, "-vf", "settb=1/1000,setpts=N*40+15*eq(N\\,40)", "-fps_mode", "passthrough", "-enc_time_base", "1/1000"],
+    "jitter": [*H264, FIXED, "-vf", r"settb=1/1000,setpts=N*40+15*eq(N\,40)", *AS_TIMED],
     "no cues": [*H264, FIXED, "-live", 1],
 }
 
@@ -235,17 +229,8 @@ def decoders():
 @pytest.fixture
 def long_video(tmp_path, monkeypatch):
     monkeypatch.setitem(registry.registered, "video/mp4", open_ffmpeg_video)
-    ffmpeg(
-        "-f",
-        "lavfi",
-        "-i",
-        "testsrc=size=320x240",
-        "-frames:v",
-        100,
-        "-preset",
-        "ultrafast",
-        tmp_path / "a.mp4",
-    )
+    options = "-f lavfi -i testsrc=size=320x240 -frames:v 100 -preset ultrafast"
+    ffmpeg(*options.split(), tmp_path / "a.mp4")
     return wrap(tmp_path, (tmp_path / "a.mp4").read_bytes(), "mp4", (100, 240, 320, 3))
 
 

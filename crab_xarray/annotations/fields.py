@@ -223,6 +223,8 @@ def _is_in(array: pa.Array, options: list[Any]) -> np.ndarray:
     for option in options:
         if is_text(array.type) != isinstance(option, str) or option is None:
             continue
+        if pa.types.is_boolean(array.type) and option not in (0, 1):  # a cast would make 0.5 true
+            continue
         try:
             usable.append(pa.scalar(option, array.type if isinstance(option, int) else None).cast(array.type))
         except (pa.ArrowException, TypeError, OverflowError):

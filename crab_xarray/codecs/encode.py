@@ -27,36 +27,16 @@ def encode_video(
 ) -> bytes:
     """Encode uint8 frames of shape (y, x, 1 or 3) as H.264: lossless, or at a quality that browsers play."""
     height, width, channels = shape
-    source = ["-f", "rawvideo", "-pix_fmt", "gray" if channels == 1 else "rgb24", "-s", f"{width}x{height}"]
+    source = f"-f rawvideo -pix_fmt {'gray' if channels == 1 else 'rgb24'} -s {width}x{height} -r {rate}"
     if quality is not None:
-        coding = [
-            "-c:v",
-            "libx264",
-            "-crf",
-            str(quality),
-            "-pix_fmt",
-            "yuv444p" if (height | width) & 1 else "yuv420p",
-        ]
-    elif channels == 1:
-        coding = ["-c:v", "libx264", "-qp", "0", "-color_range", "pc"]
+        coding = f"libx264 -crf {quality} -pix_fmt {'yuv444p' if (height | width) & 1 else 'yuv420p'}"
     else:
-        coding = ["-c:v", "libx264rgb", "-qp", "0"]
+        coding = "libx264 -qp 0 -color_range pc" if channels == 1 else "libx264rgb -qp 0"
+    options = (
+        f"-v error -y {source} -i pipe:0 -c:v {coding} -g 60 -preset veryfast -movflags +faststart -f mp4"
+    )
     out, log = Spool("video"), Spool("log")  # MP4 must be written to something seekable
-    command = [
-        executable(),
-        "-v",
-        "error",
-        "-y",
-        *source,
-        "-r",
-        repr(rate),
-        "-i",
-        "pipe:0",
-        *coding,
-        "-g",
-        "60",
-    ]
-    command += ["-preset", "veryfast", "-movflags", "+faststart", "-f", "mp4", f"file:{out.path}"]
+    command = [executable(), *options.split(), f"file:{out.path}"]
     with (
         open(log.path, "r+b") as said,
         subprocess.Popen(command, stdin=subprocess.PIPE, stderr=said, bufsize=0) as child,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from crab_xarray.errors import InvalidError, naming, quoted, require
+from crab_xarray.errors import CrabError, InvalidError, StorageError, naming, quoted, require
 from crab_xarray.interop._common import inside
 from crab_xarray.spec import keys
 from crab_xarray.spec.limits import option
@@ -20,6 +20,10 @@ from crab_xarray.storage.staging import put
 
 MURMUR = "murmurhash3_x86_128"
 _MOST_INFLATED = 2**30
+
+
+class Unlisted(StorageError):
+    """A web server does not say which files a folder holds."""
 
 
 def gunzip(data: Buffer) -> bytes:
@@ -122,9 +126,16 @@ class Index:
     def names(self) -> list[str]:
         """List the files, without any ``.gz``."""
         try:
-            paths = self.folder.fs.ls(self.folder.path + "/" * self.folder.is_http, detail=False)
-        except FileNotFoundError:
-            return []
+            with naming(self.folder.label):
+                paths = self.folder.fs.ls(self.folder.path + "/" * self.folder.is_http, detail=False)
+        except CrabError as error:
+            if not self.folder.is_http and not isinstance(error, FileNotFoundError):
+                raise
+            paths = []
+        if not paths and self.folder.is_http:
+            raise Unlisted(
+                f"{self.folder.label}: the web server does not list this folder; copy it and read the copy"
+            )
         return sorted({path.rstrip("/").rpartition("/")[2].removesuffix(".gz") for path in paths})
 
     def _file(self, name: str) -> File | None:

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from crab_xarray.errors import InvalidError, naming, quoted
 from crab_xarray.interop._common import fixed_lists, inside
-from crab_xarray.interop.neuroglancer._index import Index, gunzip, morton, unmorton
+from crab_xarray.interop.neuroglancer._index import Index, Unlisted, gunzip, morton, unmorton
 from crab_xarray.interop.neuroglancer._records import GEOMETRY, Batch, Format
 from crab_xarray.spec import keys
 from crab_xarray.spec.domain import unique_names
@@ -127,20 +127,24 @@ class Collection:
 
     def load(self, bounds: np.ndarray | None = None) -> Batch:
         """Read each annotation once, in order of id."""
-        batches = [self._singles(None if bounds is None else np.zeros(0, np.uint64))]
-        batches += [self._list(*cell) for cell in self._cells(bounds)]
-        if bounds is not None and not self.levels:
-            batches = [self._singles(None)]
-        batch = _joined(batches)
+        everything = None
+        if bounds is None or not self.levels:
+            try:
+                everything = self._singles(None)
+            except Unlisted:
+                if not self.levels:  # the spatial index also tells the ids
+                    raise
+        nothing = self._singles(np.zeros(0, np.uint64))
+        batch = _joined([everything or nothing, *(self._list(*cell) for cell in self._cells(bounds))])
         if bounds is not None:
             low, high = self.extent(batch.vectors)
             rows = np.flatnonzero(((low <= bounds[1]) & (high >= bounds[0])).all(axis=1))
             batch = Batch(batch.ids[rows], batch.vectors.take(rows), batch.properties[rows])
-            batches[0] = self._singles(batch.ids) if self.related else batches[0]
-        place = pd.Index(batches[0].ids).drop_duplicates().get_indexer(batch.ids)
-        if len(np.unique(batches[0].ids)) < len(batches[0].ids):
+        singles = everything or (self._singles(batch.ids) if self.related else nothing)
+        place = pd.Index(singles.ids).drop_duplicates().get_indexer(batch.ids)
+        if len(np.unique(singles.ids)) < len(singles.ids):
             raise InvalidError(f"{self.root.label}: its id index holds an id twice")
-        related = [keys.take(lists, place) for lists in batches[0].related or []]
+        related = [keys.take(lists, place) for lists in singles.related or []]
         return Batch(batch.ids, batch.vectors, batch.properties, related)
 
     def columns(self, batch: Batch) -> dict[str, pa.Array]:
