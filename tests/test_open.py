@@ -107,6 +107,17 @@ def test_open_mfdataset_joins_ragged_files_and_their_annotations(kind, options, 
         assert ds.crab.regions.taxon.tolist() == ["y", "x"]
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("chunks", "expected"), [({"entry": 2}, (2, 4, 6)), (3, (3, 3, 3)), ({"y": -1, "x": "auto"}, (5, 4, 6))]
+)
+def test_any_chunks_are_taken_without_a_warning(chunks, expected, tmp_path):
+    save(tmp_path / "d.parquet", [entry(i, np.zeros((4, 6))) for i in range(5)])
+    assert opened(tmp_path, chunks=chunks).data.data.chunksize == expected
+    tree = xr.open_datatree(tmp_path, engine="crab", chunks=chunks)
+    assert tree["y_x_float64"]["data"].data.chunksize == expected
+
+
 def test_open_mfdataset_keeps_its_own_options(tmp_path):
     paths = [save(tmp_path / f"{i}.parquet", [entry(i, np.full((2, 2), i))]) for i in (2, 0, 1)]
 

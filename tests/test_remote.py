@@ -36,6 +36,7 @@ from servers import total
 import crab_xarray as cx
 from crab_xarray.codecs import registry
 from crab_xarray.codecs.video import open_ffmpeg_video
+from crab_xarray.spec.limits import option
 
 
 def test_s3_end_to_end(s3, client, tmp_path):
@@ -323,8 +324,9 @@ def test_a_killed_worker_and_a_deposit_of_five_times_the_memory(tmp_path, s3):
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
-    with Client(**options):
+    with Client(**options) as client:
         assert opened(tmp_path / "d.parquet", chunks={}).data.max().compute() == 3
+        assert client.submit(option, "cache_bytes").result() == 25_000_000
         data = opened(s3.bucket, storage_options=s3.options).data.chunk(entry=1).data
         assert_array_equal(
             data.map_blocks(die_once, str(tmp_path / "died"), meta=data._meta).compute(), padded(images)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from numbers import Integral
 from types import FrameType
 from typing import Any
 
@@ -12,13 +13,29 @@ import xarray as xr
 from crab_xarray.storage.sources import InOrder
 
 
-def _variables_of(caller: Callable[..., Any]) -> dict[str, Any]:
-    """Give the local variables of the function that called ``xr.open_dataset``, if it is this one."""
+def _opener() -> FrameType | None:
+    """Give the frame of the xarray function that called the backend."""
+    codes = [function.__code__ for function in (xr.open_dataset, xr.open_datatree, xr.open_groups)]
     frame: FrameType | None = sys._getframe()
-    while frame and frame.f_code is not xr.open_dataset.__code__:
+    while frame and frame.f_code not in codes:
         frame = frame.f_back
-    frame = frame and frame.f_back
+    return frame
+
+
+def _variables_of(caller: Callable[..., Any]) -> dict[str, Any]:
+    """Give the local variables of the function that called the opener, if it is this one."""
+    frame = (opener := _opener()) and opener.f_back
     return dict(frame.f_locals) if frame and frame.f_code is caller.__code__ else {}
+
+
+def allow_chunks(dataset: xr.Dataset) -> xr.Dataset:
+    """Keep xarray from warning that the user's ``chunks`` split stored ones: ours are only a default."""
+    chunks = opener.f_locals.get("chunks") if (opener := _opener()) else None
+    asked = chunks if isinstance(chunks, dict) else dict.fromkeys(dataset.dims, chunks)
+    for name in dataset.data_vars:
+        preferred = dataset.variables[name].encoding.get("preferred_chunks", {})
+        preferred |= {dim: 1 for dim in preferred if isinstance(asked.get(dim), Integral | tuple)}
+    return dataset
 
 
 def opening_dataarray() -> bool:

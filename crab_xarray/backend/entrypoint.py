@@ -66,12 +66,13 @@ class CrabBackendEntrypoint(BackendEntrypoint):
             close = dataset._close
             dataset = dataset.drop_vars(list(dataset.data_vars)[1:])
             dataset.set_close(close)
-        return dataset
+        return callers.allow_chunks(dataset)
 
     def open_groups_as_dict(self, filename_or_obj: Any, **options: Any) -> dict[str, xr.Dataset]:
-        from crab_xarray.backend import opening
+        from crab_xarray.backend import callers, opening
 
-        groups = opening.open_groups(filename_or_obj, tree=True, **options)
+        found = opening.open_groups(filename_or_obj, tree=True, **options)
+        groups = {name: callers.allow_chunks(dataset) for name, dataset in found.items()}
         if (options.get("group") or "").strip("/"):
             return {"/": next(iter(groups.values()))}
         return {"/": xr.Dataset(), **{f"/{name}": dataset for name, dataset in groups.items()}}

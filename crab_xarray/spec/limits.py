@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 import os
 import re
+import sys
+from contextlib import suppress
 from typing import Any
 
 from crab_xarray.errors import InvalidError, LimitError
@@ -24,13 +26,22 @@ _DEFAULTS = {
 _chosen: dict[str, float] = {}
 
 
+def _default(name: str) -> float:
+    if name == "cache_bytes" and "distributed" in sys.modules:
+        # A worker that is near its limit pauses until memory is freed, which a cache would never do.
+        with suppress(ValueError, AttributeError):
+            if limit := sys.modules["distributed"].get_worker().memory_manager.memory_limit:
+                return min(_DEFAULTS[name], limit // 20)
+    return _DEFAULTS[name]
+
+
 def option(name: str) -> float:
     """Give an option's value: as set, else from the environment, else the default."""
     if name in _chosen:
         return _chosen[name]
     variable = f"CRAB_XARRAY_{name.upper()}"
     try:
-        return float(os.environ.get(variable) or _DEFAULTS[name])
+        return float(os.environ.get(variable) or _default(name))
     except ValueError:
         raise ValueError(f"{variable} must be a number, not {os.environ[variable]!r}") from None
 
@@ -46,7 +57,8 @@ class set_options:
     max_read_bytes : int, default 8 GiB
         The most that one read may allocate.
     cache_bytes : int, default 128 MiB
-        Memory for decompressed Parquet pages.
+        Memory for decompressed Parquet pages; twice as much is for video frames. On a Dask worker the
+        default is at most a twentieth of its memory limit.
     spool_bytes : int, default 4 GiB
         Temporary disk space for remote media that must be decoded from a local file.
     ffmpeg_timeout : float, default 60
