@@ -233,3 +233,52 @@ def test_the_index_of_boxes_finds_what_a_scan_does(seed, unit, wanted):
         rows, np.flatnonzero(((upper > least) & (lower <= most)).all(0) & np.isin(owner, wanted))
     )
     assert_array_equal(np.sort(wanted)[place], owner[rows])
+
+
+@pytest.mark.parametrize("change", [lambda y: y * 1e6, lambda y: y / 60, lambda y: y + 100])
+def test_a_changed_axis_is_noticed(change, tmp_path):
+    ragged(tmp_path / "in")
+    ds = opened(tmp_path / "in")
+    moved = ds.assign_coords(y=change(ds.y))
+    with pytest.warns(cx.CrabWarning, match="regions will be misplaced"):
+        moved.crab.mask()
+    with pytest.warns(cx.CrabWarning, match="not trimmed"):
+        assert moved.isel(entry=0).crab.trim().sizes["y"] == ds.sizes["y"]
+    with pytest.raises(cx.CrabError, match="y_size"):
+        cx.write(tmp_path / "out.parquet", moved)
+    bounds = {name: change(ds[name]) for name in ("region_y_start", "region_y_stop")}
+    assert_array_equal(moved.assign_coords(bounds).crab.mask(), ds.mask)
+
+
+def test_a_longer_axis_is_no_changed_one(tmp_path):
+    images = ragged(tmp_path / "in")
+    ds = opened(tmp_path / "in")
+    longer = ds.reindex(y=np.arange(20) / 2)
+    assert longer.crab.mask().sum() == ds.mask.sum()
+    cx.write(tmp_path / "out.parquet", longer)
+    assert_array_equal(cx.open_deposit(tmp_path / "out.parquet").read(udt(1)), images[1])
+
+
+def test_whole_regions_do_not_spread_over_padding(tmp_path):
+    ragged(tmp_path)
+    ds = opened(tmp_path, where={"label": ["a", "b"]})
+    for lost in (ds.rename(y="depth"), ds.drop_vars("y")):
+        with pytest.raises(cx.CrabError, match="coordinate is gone"):
+            lost.crab.mask()
+    assert_array_equal(ds.max("y").crab.mask(), ds.mask.any("y"))
+
+
+def test_renamed_entries_are_noticed(tmp_path):
+    ragged(tmp_path)
+    with pytest.raises(cx.CrabError, match="no longer holds UDTs"):
+        opened(tmp_path).assign_coords(entry=range(6)).crab.mask()
+
+
+def test_rounding_far_from_zero_is_no_change(tmp_path):
+    time = 1.7e9 + np.arange(500) / 48000
+    clips = [xr.DataArray(np.ones(size), {"time": time[:size]}) for size in (500, 400)]
+    cx.write(tmp_path / "a.parquet", [cx.Entry(udt(i), clip) for i, clip in enumerate(clips)])
+    ds = opened(tmp_path)
+    assert ds.isel(entry=1).crab.trim().sizes["time"] == 400
+    cx.write(tmp_path / "b.parquet", ds)
+    assert cx.open_deposit(tmp_path / "b.parquet").entries.extents.tolist() == [(500,), (400,)]

@@ -97,9 +97,10 @@ class _Block:
 
 
 def _mask_data(dataset: xr.Dataset, template: xr.DataArray, table: pd.DataFrame) -> Any:
+    axes = bounded_axes(dataset)
     tests: list[Test] = [
         (dataset.variables[axis.along], table[axis.start].to_numpy(), table[axis.stop].to_numpy())
-        for axis in bounded_axes(dataset)
+        for axis in axes
     ]
     tests = [(c.compute() if c.chunks else c, start, stop) for c, start, stop in tests]
     codes, entry = np.zeros(len(table), np.int64), xr.Variable((), 0)
@@ -118,7 +119,7 @@ def _mask_data(dataset: xr.Dataset, template: xr.DataArray, table: pd.DataFrame)
         [slice(*ends) for ends in itertools.pairwise([0, *np.cumsum(sizes).tolist()])] for sizes in chunks
     ]
     name = f"crab-mask-{uuid.uuid4().hex}"
-    regions = _Regions(tests, [is_long(dataset, axis.along) for axis in bounded_axes(dataset)])
+    regions = _Regions(tests, [is_long(dataset, axis.along) for axis in axes])
     places = itertools.product(*(range(len(sizes)) for sizes in chunks))
     graph = {
         (name, *place): (_Block(regions, dict(zip(template.dims, block, strict=True))),)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +12,9 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
-from crab_xarray.errors import InvalidError, UnknownError, quoted
-from crab_xarray.spec.padding import AXIS, true_span
+from crab_xarray.errors import InvalidError, UnknownError, quoted, warn
+from crab_xarray.spec.padding import AXIS, left_grid, true_span, was_moved
+from crab_xarray.spec.udt import try_binary
 
 PREFIX = "region_"
 
@@ -29,6 +30,10 @@ def values_of(variable: xr.DataArray | xr.Variable) -> np.ndarray:
 
 def has_regions(dataset: xr.Dataset) -> bool:
     return "region_entry" in dataset.variables and "region" in dataset.variables
+
+
+def _has_udts(names: Iterable[Any]) -> bool:
+    return any(try_binary(str(name)) for name in names)
 
 
 def region_table(dataset: xr.Dataset) -> pd.DataFrame:
@@ -50,7 +55,11 @@ def region_table(dataset: xr.Dataset) -> pd.DataFrame:
         {name: columns[name] for name in order}, pd.Index(values_of(dataset["region"]), name="region")
     )
     if "entry" in dataset.variables:
-        return table[table["entry"].isin(dataset["entry"].values.ravel())]
+        names = dataset["entry"].values.ravel()
+        held = table["entry"].isin(names)
+        if len(names) and len(table) and not held.any() and _has_udts(table["entry"]) > _has_udts(names):
+            raise InvalidError("'entry' no longer holds UDTs; give 'region_entry' the same new names")
+        return table[held]
     if table["entry"].nunique() > 1:
         raise InvalidError(
             "the dataset has regions of several entries, but no 'entry' coordinate to tell which it holds"
@@ -67,6 +76,17 @@ class Bounded:
     along: str
 
 
+def _was_moved(dataset: xr.Dataset, attrs: Mapping[Any, Any]) -> bool:
+    return not is_long(dataset, attrs[AXIS]) and was_moved(attrs, dataset.variables[attrs[AXIS]].values)
+
+
+def _may_show_padding(dataset: xr.Dataset, stem: str) -> bool:
+    """Tell whether a ragged axis that has lost its coordinate is still there, perhaps under another name."""
+    axes = {name for name, variable in dataset.variables.items() if "domain_type" in variable.attrs}
+    renamed = axes - {variable.attrs.get(AXIS) for variable in dataset.variables.values()}
+    return f"{stem}_size" in dataset.variables and (stem in dataset.dims or bool(renamed))
+
+
 def bounded_axes(dataset: xr.Dataset) -> list[Bounded]:
     found = []
     for name, variable in dataset.variables.items():
@@ -79,10 +99,16 @@ def bounded_axes(dataset: xr.Dataset) -> list[Bounded]:
             along, stem = variable.attrs[AXIS], name.removeprefix(PREFIX).removesuffix("_start")
             if along in dataset.variables:
                 found.append(Bounded(f"{stem}_start", f"{stem}_stop", along))
-            elif not variable.attrs.get("whole"):
+                stop = dataset.variables.get(f"{PREFIX}{stem}_stop", variable)
+                if _was_moved(dataset, variable.attrs) and not left_grid(variable.attrs, values_of(stop)):
+                    warn(
+                        f"{along!r} seems to have been rescaled or shifted, but not {name!r} and its stop, so "
+                        "regions will be misplaced. Change them alike, or take masks and crops first"
+                    )
+            elif not variable.attrs.get("whole") or _may_show_padding(dataset, stem):
                 raise InvalidError(
-                    f"regions are bounded along {along!r}, but that coordinate is gone. Keep it, or drop "
-                    f"{name!r} to count a region wherever it lay on that axis"
+                    f"regions are bounded along {along!r}, but that coordinate is gone. Keep it and its name, "
+                    f"or drop {name!r} to count a region wherever it lay on that axis"
                 )
     return found
 
@@ -134,6 +160,9 @@ def trim(dataset: xr.Dataset) -> xr.Dataset:
             and along in dataset.variables
             and dataset[along].ndim == 1
         ):
+            if _was_moved(dataset, sizes.attrs):
+                warn(f"{along!r} seems to have been rescaled or shifted, so its padding is not trimmed")
+                continue
             start, stop = true_span(sizes.attrs, np.asarray(np.nanmax(sizes.values), np.int64))
             dataset = _select(dataset, along, between(dataset, along, start, stop))
     return dataset

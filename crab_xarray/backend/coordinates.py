@@ -19,7 +19,7 @@ from crab_xarray.spec import extras, keys
 from crab_xarray.spec.domain import BANDS, Domain
 from crab_xarray.spec.layout import Axis
 from crab_xarray.spec.limits import MAX_INDEXED_SAMPLES, check_allocation
-from crab_xarray.spec.padding import AXIS
+from crab_xarray.spec.padding import AXIS, grid_attrs
 
 
 class Coordinates:
@@ -72,6 +72,8 @@ class Coordinates:
                 attrs["scale"] = json.dumps(vars(axis.scale))
             else:
                 attrs["edges"] = edges(np.arange(-1, length + 1))
+            if attrs[AXIS] == name:
+                attrs |= grid_attrs(edges, length, axis.values_json is None)
             self.add(f"{name}_size", ("entry",), extents, attrs)
         return axis
 
@@ -110,6 +112,7 @@ class Coordinates:
             lower, upper = upper - 1, lower - 1
         unit = axis.attrs().get("units") if along == name else None
         attrs = {AXIS: along, "whole": int(whole)} | ({"units": unit} if unit else {})
+        attrs |= grid_attrs(edges, length, axis.values_json is None or along != name)
         self.add(f"region_{name}_start", ("region",), edges(lower), attrs)
         self.add(f"region_{name}_stop", ("region",), edges(upper), attrs)
 

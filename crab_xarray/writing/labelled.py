@@ -13,7 +13,7 @@ import xarray as xr
 from crab_xarray.errors import InvalidError
 from crab_xarray.spec import extras
 from crab_xarray.spec.domain import BANDS, Scale, axis_names, parse_domain, parse_value_domain
-from crab_xarray.spec.padding import AXIS, true_span
+from crab_xarray.spec.padding import AXIS, true_span, was_moved
 from crab_xarray.writing.axes import describe_axis
 
 _BLOCK_BYTES = 32 * 2**20
@@ -94,6 +94,14 @@ class _Splitter:
             "dataset_attrs": extras.pack_attrs(dataset_attrs),
         }
         derived = {name for name, variable in self.coords.items() if AXIS in variable.attrs}
+        for dim in self.dims:
+            attrs = self.coords[f"{dim}_size"].attrs if f"{dim}_size" in derived else {}
+            cut = attrs.get("fit") == "origin" and attrs[AXIS] in self.coords
+            if cut and was_moved(attrs, self.coords[attrs[AXIS]].values):
+                raise InvalidError(
+                    f"{dim!r} was rescaled, shifted or resampled, so '{dim}_size' no longer tells where the "
+                    f"padding starts. Write with the original {dim!r}, or drop '{dim}_size' to store the padding too"
+                )
         # With an axis selected away, padding may remain in some entries, and all must keep one type.
         lost_axis = any(
             name.endswith("_size") and name.removesuffix("_size") not in self.dims for name in derived
