@@ -279,6 +279,7 @@ def test_rounding_far_from_zero_is_no_change(tmp_path):
     clips = [xr.DataArray(np.ones(size), {"time": time[:size]}) for size in (500, 400)]
     cx.write(tmp_path / "a.parquet", [cx.Entry(udt(i), clip) for i, clip in enumerate(clips)])
     ds = opened(tmp_path)
-    assert ds.isel(entry=1).crab.trim().sizes["time"] == 400
+    assert_array_equal(ds.isel(entry=1).crab.trim().time, time[:400])
+    assert float(ds.time.domain_type.split()[1]) == pytest.approx(1 / 48000, 1e-12)
     cx.write(tmp_path / "b.parquet", ds)
     assert cx.open_deposit(tmp_path / "b.parquet").entries.extents.tolist() == [(500,), (400,)]

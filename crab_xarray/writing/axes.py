@@ -95,6 +95,16 @@ def _candidates(head: np.ndarray, last: Any, count: int, stated: Domain | None) 
     yield from _geometric(values, count)
 
 
+def _round_guesses(first: Any, last: Any, count: int) -> Iterator[Scale]:
+    """Guess round steps and rates for an axis so far from 0, such as Unix time, that its gaps are blurred."""
+    span = float(last) - float(first)
+    if count > 1 and isinstance(first, np.floating) and 0 < 1000 * abs(span) < abs(first) < math.inf:
+        mean = abs(span) / (count - 1)
+        for digits, product in itertools.product((3, 5), (False, True)):
+            for step in (1 / float(f"{1 / mean:.{digits}g}"), float(f"{mean:.{digits}g}")):
+                yield Scale(step, stride=1 if span > 0 else -1, origin=float(first), product=product)
+
+
 def _geometric(head: list[float], count: int) -> Iterator[Scale]:
     if count < 3 or not head[0] < head[1] < head[2]:
         return
@@ -147,7 +157,8 @@ def describe_axis(
     elif dtype.kind in "iuf":
         head, last = coordinate[:3].values, coordinate[-1].values
         candidates = list(_candidates(head, last, count, stated))
-        exact = next((scale for scale in candidates if _follows(coordinate, scale)), None)
+        guesses = [*candidates, *_round_guesses(head[0], last, count)]
+        exact = next((scale for scale in guesses if _follows(coordinate, scale)), None)
         tolerance = max(1e-9, 8 * float(np.finfo(dtype).eps)) if dtype.kind == "f" else 1e-9
         near = exact or next((scale for scale in candidates if _follows(coordinate, scale, tolerance)), None)
         if near is not None and near.base is not None:
