@@ -15,6 +15,7 @@ from crab_xarray.spec.limits import load_json
 
 VERSION = 1
 _ARRAY = "$array"
+_SCALARS = {str, int, float, bool, type(None)}
 
 
 def pack_array(values: np.ndarray) -> dict[str, Any]:
@@ -43,14 +44,14 @@ def pack_array(values: np.ndarray) -> dict[str, Any]:
 def unpack_array(packed: Mapping[str, Any]) -> np.ndarray:
     """Undo `pack_array`."""
     dtype, data = np.dtype(str(packed["dtype"])), packed["data"]
-    if dtype.kind not in "ObiufcmM" or not all(isinstance(item, str | int | float | None) for item in data):
+    if dtype.kind not in "ObiufcmM" or not set(map(type, data)) <= _SCALARS:
         raise InvalidError(f"x_xarray holds an array of unusable type {quoted(packed['dtype'])}")
     if dtype.kind == "O":
         values = np.array([np.nan if item is None else item for item in data], dtype=object)
     elif dtype.kind in "mM":
         values = np.array(data, dtype=np.int64).astype(dtype)
     elif dtype.kind in "fc":
-        values = np.array([float(item) for item in data], dtype=np.float64)
+        values = np.fromiter(map(float, data), np.float64)
         values = (values.view(np.complex128) if dtype.kind == "c" else values).astype(dtype)
     else:
         values = np.array(data, dtype=dtype)

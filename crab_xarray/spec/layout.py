@@ -73,6 +73,11 @@ def parse_dtype(text: str | None) -> np.dtype:
     raise InvalidError(f"numerical_format {quoted(text)} is not a NumPy number type on this platform")
 
 
+@lru_cache(maxsize=4)  # opening asks for them many times
+def _stored_values(text: str) -> np.ndarray:
+    return extras.unpack_array(json.loads(text)).ravel()
+
+
 @dataclass(frozen=True)
 class Axis:
     """One axis: its name, and either a scale or explicit coordinate values."""
@@ -95,7 +100,7 @@ class Axis:
         """Give the first ``size`` coordinate values; None gives all that are stored."""
         if self.values_json is None:
             return self.scale.at(np.arange(size or 0))
-        return extras.unpack_array(json.loads(self.values_json)).ravel()[:size]
+        return _stored_values(self.values_json)[:size].copy()
 
     def attrs(self) -> dict[str, Any]:
         """Give the attrs of the coordinate."""
