@@ -96,3 +96,12 @@ def test_add_labels(dep, tmp_path):
             log.add_labels(udt(0), labels.T)
     assert [row[:2] for row in live(tmp_path)] == [[(1, 4), (3, 9)], [(5, 0), (9, 20)], [(1, 4), (3, 9)]]
     assert list(cx.open_deposit(tmp_path).regions.taxon[:2]) == ["a", "b"]
+
+
+@pytest.mark.parametrize("key", [{"y": slice(None, None, -1)}, {"x": np.roll(np.arange(20), 3)}])
+def test_flipped_labels_land_where_their_coordinates_say(key, dep, tmp_path):
+    labels = opened(tmp_path, udt=udt(0)).data.load() * 0
+    labels[1:3, 4:9] = 7
+    with cx.annotate(dep, tmp_path) as log:
+        log.add_labels(udt(0), labels.isel(key))
+    assert [row[:2] for row in live(tmp_path)] == [[(1, 4), (3, 9)]]

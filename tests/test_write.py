@@ -325,3 +325,23 @@ def test_a_deposit_written_by_version_0_1_opens():
         [udt("raw"), (1, 0), (2, 3), "right"]
     ]
     assert list(dep.history().action) == ["create", "update", "update", "create", "move", "create", "delete"]
+
+
+@pytest.mark.parametrize("chunks", [None, {"entry": 2}])
+def test_a_change_to_some_entries_leaves_one_stack(chunks, tmp_path):
+    ragged(tmp_path / "in")
+    data = opened(tmp_path / "in", chunks=chunks).data
+    for name, step, dtype in (("whole", 1, "uint8"), ("half", 0.5, "float32")):
+        changed = data.copy(data=data.data + np.float32([0, 0, 0, 0, step, 0])[:, None, None])
+        cx.write(tmp_path / f"{name}.parquet", changed)
+        assert_array_equal(opened(tmp_path / f"{name}.parquet").data, changed)
+        assert set(cx.open_deposit(tmp_path / f"{name}.parquet").entries.numerical_format) == {dtype}
+
+
+def test_values_that_moved_into_the_padding_draw_a_warning(tmp_path):
+    ragged(tmp_path / "in")
+    ds = opened(tmp_path / "in")
+    cx.write(tmp_path / "gaps.parquet", ds.data.where(ds.data > 50))
+    with pytest.warns(cx.CrabWarning, match="in its padding") as caught:
+        cx.write(tmp_path / "shifted.parquet", ds.data.shift(y=1))
+    assert len(caught) == 1

@@ -182,7 +182,7 @@ def crop(dataset: xr.Dataset, region: int, margin: int | Mapping[str, int]) -> x
     )
     if set(margins) - set(dataset.dims) or any(size < 0 for size in margins.values()):
         raise InvalidError(f"margin {quoted(margin)} must count samples on the axes {list(dataset.dims)}")
-    number = int(region)
+    number = int(region) if int(region) == region else float(region)
     if has_regions(dataset) and "region" in dataset.dims:
         dataset_of_one = dataset.isel(region=np.flatnonzero(dataset["region"].values == number))
     else:

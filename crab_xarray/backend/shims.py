@@ -184,6 +184,14 @@ class LazyVariable(xr.Variable):
         return result
 
 
+def is_as_read(variable: xr.Variable) -> bool:
+    """Tell whether a variable is still a lazy selection from a file."""
+    if variable.chunks is None:
+        return not variable._in_memory
+    layers = getattr(getattr(variable.data, "dask", None), "layers", [""])
+    return all(str(name).startswith(("crab-data-", "getitem-", "transpose-", "rechunk-")) for name in layers)
+
+
 class ResidentVariable(xr.Variable):
     """A coordinate that stays in memory when the dataset is opened with chunks.
 

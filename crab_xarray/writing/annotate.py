@@ -25,7 +25,7 @@ from crab_xarray.spec import keys
 from crab_xarray.spec.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, NULL_UUID, annotator_fault, plain
 from crab_xarray.storage.staging import Staging
 from crab_xarray.writing import logrows
-from crab_xarray.writing.boxes import Targets
+from crab_xarray.writing.boxes import Targets, stored_order
 from crab_xarray.writing.parquet import write_log
 from crab_xarray.writing.write import file_in
 
@@ -285,7 +285,7 @@ class AnnotationLog:
             The entry.
         label_array : array of int
             In the entry's shape, with 0 for background. It may lack a trailing channel axis, and a
-            DataArray may lack any axis.
+            DataArray may lack any axis, or have one flipped.
         **fields
             Fields to set on every region.
 
@@ -300,8 +300,14 @@ class AnnotationLog:
         if values.dtype.kind not in "biu" or values.shape != tuple(sizes.get(dim) for dim in dims):
             raise InvalidError(
                 f"entry {target.udt[0]}: labels must be integers that fit its axes {sizes}, not {values.dtype} "
-                f"of shape {values.shape}"
+                f"of shape {values.shape}; ds.crab.trim() cuts padding away"
             )
+        if (row := self._view.default_row[target.entities[0]]) >= 0:
+            axes = {axis.name: axis for axis in self._view.contents.catalogue.entries.layout_of(row).axes}
+            coords = getattr(label_array, "coords", {})
+            for number, dim in enumerate(dims):
+                if dim in coords and (order := stored_order(axes[dim], coords[dim].variable)) is not None:
+                    values = values.take(order, number)
         found, lower, upper = label_boxes(values)
         table = {"udt": [target.udt[0].as_py()] * len(found)}
         for axis, dim in enumerate(dims):

@@ -11,12 +11,28 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import xarray as xr
 
 from crab_xarray.deposit import labels
 from crab_xarray.deposit.contents import View
 from crab_xarray.deposit.search import unknown_udt
 from crab_xarray.errors import InvalidError, quoted
 from crab_xarray.spec import columns, keys
+from crab_xarray.spec.layout import Axis
+from crab_xarray.spec.limits import MAX_INDEXED_SAMPLES
+
+
+def stored_order(axis: Axis, coordinate: xr.Variable) -> np.ndarray | None:
+    """Give the order that undoes a flip or a shuffle of a whole axis, if its coordinate shows one."""
+    size = coordinate.size
+    if size > MAX_INDEXED_SAMPLES and coordinate[0] == axis.coordinates(1)[0]:
+        return None
+    index = pd.Index(coordinate.values)
+    # In a stack of differing scales, the axis counts samples.
+    for own in (axis.coordinates(size), np.arange(size)) if index.is_unique else ():
+        if ((order := index.get_indexer(own)) >= 0).all():
+            return order if (np.diff(order) < 0).any() and len(np.unique(order)) == size else None
+    return None
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from crab_xarray.errors import InvalidError
+from crab_xarray.backend.shims import is_as_read
+from crab_xarray.errors import InvalidError, warn
 from crab_xarray.spec import extras
 from crab_xarray.spec.domain import BANDS, Scale, axis_names, parse_domain, parse_value_domain
 from crab_xarray.spec.padding import AXIS, true_span, was_moved
@@ -69,6 +71,11 @@ def _as_stored(
     return (stored, packing) if np.array_equal(again, values, equal_nan=True) else (values, None)
 
 
+def _has_spilled(own: np.ndarray, padded: np.ndarray) -> bool:
+    gaps = np.isnan(own).sum() if own.size < padded.size and own.dtype.kind in "fc" else 0
+    return bool(gaps and np.isnan(padded).sum() - gaps < padded.size - own.size)
+
+
 class _Splitter:
     def __init__(
         self, array: xr.DataArray, given: Sequence[str] | None, dataset_attrs: Mapping[Any, Any]
@@ -76,7 +83,7 @@ class _Splitter:
         self.count = array.sizes.get("entry", 1)
         self.array = array
         self.dims = [extras.check_name(dim) for dim in array.dims if dim != "entry"]
-        self.given = given
+        self.given, self.warned = given, False
         self.coords = {str(name): coordinate.variable for name, coordinate in array.coords.items()}
         self.per_entry = {
             name: np.broadcast_to(variable.values, self.count)
@@ -176,11 +183,21 @@ class _Splitter:
         variable = variable.isel({"entry": i, **picks}, missing_dims="ignore")
         return extras.pack_array(variable.values) | packed | {"dims": list(variable.dims)}
 
+    def _unpadded(self, i: int, values: np.ndarray) -> np.ndarray:
+        for number, dim in enumerate(self.dims):
+            values = values[(*[slice(None)] * number, self._axis(dim, i)[0])]
+        return values
+
     def _describe(self, i: int, values: np.ndarray) -> Described:
         axes = [self._axis(dim, i) for dim in self.dims]
-        for number, (kept, _, _) in enumerate(axes):
-            values = values[(*[slice(None)] * number, kept)]
-        values, packing = _as_stored(values, self.encoding)
+        own = self._unpadded(i, values)
+        if not self.warned and _has_spilled(own, values):
+            self.warned = True
+            warn(
+                f"entry {i} has gaps, and values in its padding, as after a shift or a roll. What lies beyond "
+                "an entry's <axis>_size is not stored; drop those coordinates to store everything"
+            )
+        values, packing = _as_stored(own, self.encoding)
         texts = [text for _, text, _ in axes]
         usual = axis_names([parse_domain(text).kind for text in texts])
         members = [
@@ -207,10 +224,23 @@ class _Splitter:
             **self.columns,
         )
 
+    def _fit_stored_type(self) -> bool:
+        """Tell whether every entry can go back to its stored type; if only some did, they would not stack."""
+        nothing = np.zeros(0, self.array.dtype)
+        if is_as_read(self.array.variable) or _as_stored(nothing, self.encoding)[0] is nothing:
+            return True
+        entries = (self._unpadded(i, values) for i, values in self._entries())
+        return all(_as_stored(values, self.encoding)[0] is not values for values in entries)
+
     def __iter__(self) -> Iterator[Described]:
+        if self.count > 1 and not self._fit_stored_type():
+            self.encoding = {}
+        return itertools.starmap(self._describe, self._entries())
+
+    def _entries(self) -> Iterator[tuple[int, np.ndarray]]:
         variable = self.array.variable
         if "entry" not in variable.dims:
-            yield self._describe(0, variable.values)
+            yield 0, variable.values
             return
         axis = variable.dims.index("entry")
         each = math.prod(variable.sizes[dim] for dim in self.dims) * variable.dtype.itemsize
@@ -226,7 +256,7 @@ class _Splitter:
                     block = np.moveaxis(
                         variable.isel(entry=slice(first, min(first + step, stop))).values, axis, 0
                     )
-                    yield from (self._describe(first + j, block[j, ...]) for j in range(len(block)))
+                    yield from ((first + j, block[j, ...]) for j in range(len(block)))
                 start = stop
 
 
