@@ -69,7 +69,7 @@ def _embedded(mime_type: str, content: bytes) -> str:
 
 
 def _picture(dataset: xr.Dataset) -> Image.Image:
-    if not main_array(views.one_entry(dataset)).size:
+    if not main_array(dataset := views.one_entry(dataset)).size:
         return Image.new("L", (1, 1), 255)
     dataset, roles = views.first_view(dataset)
     array = main_array(dataset)
@@ -106,6 +106,8 @@ def gallery(dataset: xr.Dataset, by: str | None, limit: int) -> Page:
             if boxes
             else pd.Series(np.broadcast_to(values_of(dataset[by]), count))
         )
+    # Each variable is sliced again for each picture.
+    dataset = dataset.drop_vars(set(dataset.data_vars) - {main_array(dataset).name})
     codes, names = pd.factorize(groups, sort=True)
     sections = []
     for code in [*range(len(names)), -1]:

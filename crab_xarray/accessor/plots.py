@@ -262,7 +262,7 @@ def _title(dataset: xr.Dataset) -> str:
 
 
 def plot(dataset: xr.Dataset, ax: Axes | None, by: str | None, style: dict[str, Any]) -> Axes:
-    dataset, roles = views.first_view(dataset)
+    dataset, roles = views.first_view(views.one_entry(dataset))
     if ax is None:
         ax = plt.subplots(figsize=(6.4, 4.8) if roles.image else (8, 3.2), layout="constrained")[1]
     (_image if roles.image else _waveform if roles.rows is None else _spectrogram)(

@@ -56,7 +56,7 @@ def region_table(dataset: xr.Dataset) -> pd.DataFrame:
     )
     if "entry" in dataset.variables:
         names = dataset["entry"].values.ravel()
-        held = table["entry"].isin(names)
+        held = table["entry"].astype(object).isin(names)  # Arrow text would loop over the names
         if len(names) and len(table) and not held.any() and _has_udts(table["entry"]) > _has_udts(names):
             raise InvalidError("'entry' no longer holds UDTs; give 'region_entry' the same new names")
         return table[held]
@@ -146,26 +146,29 @@ def between(dataset: xr.Dataset, along: str, start: Any, stop: Any) -> range | n
     return range(positions[0], positions[-1] + 1) if contiguous else positions
 
 
-def _select(dataset: xr.Dataset, along: str, positions: range | np.ndarray) -> xr.Dataset:
+def _key(dataset: xr.Dataset, along: str, positions: range | np.ndarray) -> dict[Hashable, Any]:
+    """Give what ``isel`` needs to keep these positions, which is nothing if they are all."""
+    coordinate = dataset.variables[along]
     key = slice(positions.start, positions.stop) if isinstance(positions, range) else positions
-    return dataset.isel({dataset.variables[along].dims[0]: key})
+    return {} if len(positions) == coordinate.size else {coordinate.dims[0]: key}
 
 
 def trim(dataset: xr.Dataset) -> xr.Dataset:
-    for name, sizes in dict(dataset.variables).items():
+    keys: dict[Hashable, Any] = {}
+    for name, sizes in dataset.variables.items():
         along = sizes.attrs.get(AXIS, "")
-        if (
-            str(name).endswith("_size")
-            and sizes.size
-            and along in dataset.variables
-            and dataset[along].ndim == 1
-        ):
+        if str(name).endswith("_size") and sizes.size and along in dataset.variables:
+            if dataset.variables[along].ndim != 1:
+                continue
             if _was_moved(dataset, sizes.attrs):
                 warn(f"{along!r} seems to have been rescaled or shifted, so its padding is not trimmed")
                 continue
             start, stop = true_span(sizes.attrs, np.asarray(np.nanmax(sizes.values), np.int64))
-            dataset = _select(dataset, along, between(dataset, along, start, stop))
-    return dataset
+            key = _key(dataset, along, between(dataset, along, start, stop))
+            if set(key) & set(keys):  # after a selection by points, two axes share a dimension
+                return trim(dataset.isel(keys))
+            keys |= key
+    return dataset.isel(keys)
 
 
 def _widened(positions: range | np.ndarray, margin: int, count: int) -> range | np.ndarray:
@@ -187,21 +190,23 @@ def crop(dataset: xr.Dataset, region: int, margin: int | Mapping[str, int]) -> x
         dataset_of_one = dataset.isel(region=np.flatnonzero(dataset["region"].values == number))
     else:
         dataset_of_one = dataset
-    table = region_table(dataset_of_one)
+    entry: dict[Hashable, int] = {}
+    if has_regions(dataset) and "entry" in dataset.variables and dataset.variables["entry"].ndim == 1:
+        names, owners = dataset.variables["entry"], values_of(dataset_of_one.variables["region_entry"])
+        if len(owners) and len(places := np.flatnonzero(names.values == owners[0])):
+            entry = {names.dims[0]: int(places[0])}
+    table = region_table(dataset_of_one.drop_vars(list(dataset.data_vars)).isel(entry))
     if number not in table.index:
         raise UnknownError(f"region {number} is not on any entry of this dataset")
     box = {name: table[name].to_numpy()[0] for name in table}
-    if "entry" in dataset.variables and dataset["entry"].ndim == 1:
-        dim: Hashable = dataset["entry"].dims[0]
-        dataset = dataset.isel({dim: int(np.flatnonzero(dataset["entry"].values == box["entry"])[0])})
+    dataset = dataset.isel(entry)
     dataset = trim(dataset)
     for axis in bounded_axes(dataset):
         coordinate = dataset.variables[axis.along]
         positions = between(dataset, axis.along, box[axis.start], box[axis.stop])
         if coordinate.ndim == 1:
-            dataset = _select(
-                dataset, axis.along, _widened(positions, margins.get(coordinate.dims[0], 0), coordinate.size)
-            )
+            positions = _widened(positions, margins.get(coordinate.dims[0], 0), coordinate.size)
+            dataset = dataset.isel(_key(dataset, axis.along, positions))
         elif coordinate.ndim or not len(positions):
             raise InvalidError(f"region {number} cannot be cropped from the selected {axis.along}")
     return dataset

@@ -76,8 +76,7 @@ def one_entry(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def first_view(dataset: xr.Dataset) -> tuple[xr.Dataset, Roles]:
-    """Give one entry without padding, at the start of every axis that a picture cannot show."""
-    dataset = one_entry(dataset)
+    """Give what `one_entry` gave, at the start of every axis that a picture cannot show."""
     array = main_array(dataset)
     roles = roles_of(array)
     return dataset.isel({dim: 0 for dim in array.dims if dim not in roles.dims}), roles

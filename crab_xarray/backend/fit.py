@@ -6,10 +6,12 @@ import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache, reduce
+from operator import iadd
 
 import numpy as np
 
-from crab_xarray.codecs.base import Key, as_array
+from crab_xarray.codecs.base import Key, Positions, as_array
 from crab_xarray.errors import InvalidError, quoted
 from crab_xarray.spec.limits import check_allocation
 from crab_xarray.spec.padding import centre_offset
@@ -41,10 +43,13 @@ class Fit:
         return offsets, sizes
 
 
-def _taps(positions: np.ndarray, extent: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give the source samples and weights of a triangle filter, widened when shrinking to avoid aliasing."""
+def _taps(positions: Positions, extent: int, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the samples that a triangle filter needs, and each tap's places among those and its weights.
+
+    The filter is widened when shrinking, to avoid aliasing.
+    """
     ratio = extent / size
-    reach, centres = max(ratio, 1.0), (positions + 0.5) * ratio
+    reach, centres = max(ratio, 1.0), (as_array(positions) + 0.5) * ratio
     count = 2 * math.ceil(reach) + 1
     check_allocation(len(positions) * count * 32)
     sources = np.floor(centres - reach).astype(np.int64)[:, None] + np.arange(count)
@@ -55,24 +60,27 @@ def _taps(positions: np.ndarray, extent: int, size: int) -> tuple[np.ndarray, np
     )
     # A tap of no weight must not bring in a NaN from next door.
     sources = np.where(weights > 0, sources, np.minimum(centres.astype(np.int64), extent - 1)[:, None])
-    return sources, weights / weights.sum(axis=1, keepdims=True)
+    needed = np.unique(sources)
+    return needed, np.searchsorted(needed, sources).T, (weights / weights.sum(axis=1, keepdims=True)).T
+
+
+_small_taps = lru_cache(maxsize=512)(_taps)  # many small images have few distinct sides
 
 
 def resample(
     fetch: Callable[[Key], np.ndarray], key: Key, extents: Sequence[int], sizes: Sequence[int]
 ) -> np.ndarray:
     """Give a selection from an entry as resized, in the entry's own type."""
-    taps = {
-        a: _taps(as_array(key[a]), extents[a], size) for a, size in enumerate(sizes) if size != extents[a]
-    }
-    needed = {axis: np.unique(sources) for axis, (sources, _) in taps.items()}
-    stored = values = fetch(tuple(needed.get(axis, positions) for axis, positions in enumerate(key)))
-    for axis, (sources, weights) in taps.items():
-        sources = np.searchsorted(needed[axis], sources)
+    taps = {}
+    for axis, (positions, extent, size) in enumerate(zip(key, extents, sizes, strict=True)):
+        if size != extent:
+            small = isinstance(positions, range) and max(extent, size) <= 512
+            taps[axis] = (_small_taps if small else _taps)(positions, extent, size)  # type: ignore[arg-type]
+    stored = values = fetch(tuple(taps[axis][0] if axis in taps else k for axis, k in enumerate(key)))
+    for axis, (_, sources, weights) in taps.items():
         along = (-1, *[1] * (values.ndim - axis - 1))
-        values = sum(
-            values.take(s, axis) * w.reshape(along) for s, w in zip(sources.T, weights.T, strict=True)
-        )  # type: ignore[assignment]
+        terms = (values.take(s, axis) * w.reshape(along) for s, w in zip(sources, weights, strict=True))
+        values = reduce(iadd, terms)
     if taps and stored.dtype.kind in "biu":
         top = 1 if stored.dtype.kind == "b" else np.iinfo(stored.dtype).max
         values = np.minimum(np.rint(values), top if top < 2**53 else np.nextafter(float(top), 0))
