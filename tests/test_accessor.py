@@ -268,6 +268,12 @@ def test_whole_regions_do_not_spread_over_padding(tmp_path):
     assert_array_equal(ds.max("y").crab.mask(), ds.mask.any("y"))
 
 
+def test_both_axes_of_a_picture_get_one_unit(tmp_path):
+    save(tmp_path / "d.parquet", [entry(0, noise(30, 90), ["spatial 1e-5 m"] * 2)])
+    axes = opened(tmp_path).crab.plot()
+    assert (axes.get_xlabel(), axes.get_ylabel(), axes.get_aspect()) == ("x [mm]", "y [mm]", 1)
+
+
 def test_renamed_entries_are_noticed(tmp_path):
     ragged(tmp_path)
     with pytest.raises(cx.CrabError, match="no longer holds UDTs"):
@@ -283,3 +289,15 @@ def test_rounding_far_from_zero_is_no_change(tmp_path):
     assert float(ds.time.domain_type.split()[1]) == pytest.approx(1 / 48000, 1e-12)
     cx.write(tmp_path / "b.parquet", ds)
     assert cx.open_deposit(tmp_path / "b.parquet").entries.extents.tolist() == [(500,), (400,)]
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_every_region_in_view_is_drawn(step, tmp_path):
+    save(tmp_path / "d.parquet", [entry(0, noise(9000), ["temporal 1 s"])])
+    save(tmp_path / "a.parquet", [note(0, (3 * i, 3 * i + 2), (9000,), time=i) for i in range(3000)])
+    ds = opened(tmp_path, udt=udt(0)).isel(time=slice(None, None, step))
+    axes = ds.crab.plot()
+    assert len(axes.patches) + len(axes.collections[0].get_paths()) == 3000
+    assert axes.collections[0].get_paths()[-1].vertices[:2, 0].tolist() == [8996.5, 8998.5]
+    late = ds.where(ds.time >= 8994, drop=True).crab.plot(plt.subplots()[1])
+    assert [(span.get_x(), span.get_width()) for span in late.patches] == [(8993.5, 2), (8996.5, 2)]

@@ -194,6 +194,18 @@ def test_kept_frames_are_bounded_and_go_on_close(codec, tmp_path):
     assert not FRAMES._weight
 
 
+def test_measuring_decodes_a_video_once(starts, tmp_path, monkeypatch):
+    monkeypatch.setattr("crab_xarray.deposit.statistics._SLAB", 1000)  # as if the video were large
+    whole = wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100, *KINDS["closed.mp4"]), "mp4").data.values
+    order = np.random.default_rng(0).permutation(100).tolist()
+    save(
+        tmp_path / "log.parquet", [note(0, (n, n + 1, 0, 4), (100, 32), time=i) for i, n in enumerate(order)]
+    )
+    starts.clear()
+    assert_array_equal(cx.open_deposit(tmp_path).measure()["sum"], whole[order, :4].sum(axis=(1, 2, 3)))
+    assert len(starts) == 1
+
+
 AS_TIMED = ["-fps_mode", "passthrough", "-enc_time_base", "1/1000"]
 MATROSKA = {
     "closed": [*H264, FIXED],

@@ -3,32 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from crab_xarray.accessor import views
 from crab_xarray.accessor.masks import main_array
-from crab_xarray.accessor.regions import between, bounded_axes, field_of, region_table
+from crab_xarray.accessor.regions import between, bounded_axes, field_of, is_long, region_table, spans
 from crab_xarray.errors import printable
 
 _AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MOST_SAMPLES = 2000
-_MOST_BOXES = 2000
+_MOST_PATCHES = 200  # further regions are drawn as one collection, which is far faster
 _MOST_LABELS = 60
 
 
 class _Ruler:
     """Where an axis's samples are drawn. An axis of labels, or out of order, is drawn by position."""
 
-    def __init__(self, dataset: xr.Dataset, dim: Hashable, rescale: bool = False) -> None:
+    def __init__(self, dataset: xr.Dataset, dim: Hashable) -> None:
         self.dim, self.count = dim, dataset.sizes[dim]
         self._coordinate = dataset.variables.get(dim)
         self.unit, self._base_unit, self._factor, self._zoom, self.log = "", "", 1.0, 1, False
@@ -47,10 +49,16 @@ class _Ruler:
         ends = self.centres(np.array([0, self.count - 1]))
         self.log = views.domain_of(dataset, dim).base is not None and ends.min() > 0
         self._base_unit = self.unit
-        if rescale and self.unit in ("m", "rad") and 0 < (size := np.abs(ends).max()) < 0.5:
-            power = min(math.ceil(-math.log10(size * 2) / 3), 3)
-            self.unit, self._zoom = "m\u00b5n"[power - 1] + self.unit, 1000**power
-            self._factor *= self._zoom
+
+    def add_prefix(self, other: _Ruler) -> None:
+        """Give a small unit a prefix, and the same one as the picture's other axis."""
+        if self.unit in ("m", "rad"):
+            alike = [ruler for ruler in (self, other) if ruler._base_unit == self._base_unit]
+            size = max(np.abs(r.centres(np.array([0, r.count - 1]))).max() / r._zoom for r in alike)
+            if 0 < size < 0.5:
+                power = min(math.ceil(-math.log10(size * 2) / 3), 3)
+                self.unit, self._zoom = "m\u00b5n"[power - 1] + self.unit, 1000**power
+                self._factor *= self._zoom
 
     def centres(self, positions: np.ndarray) -> np.ndarray:
         if self._coordinate is None:
@@ -78,10 +86,21 @@ class _Ruler:
         return float(along / down)
 
 
-def _boxes(
-    dataset: xr.Dataset, by: str | None, rulers: list[_Ruler]
-) -> Iterator[tuple[Any, list[np.ndarray]]]:
-    """Give the label and the edges of each region that the picture shows."""
+def _runs(dataset: xr.Dataset, along: str, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """Give each region's first position on an axis, and one past its last."""
+    coordinate = dataset.variables[along]
+    ordered = is_long(dataset, along)
+    if not ordered:
+        index = pd.Index(coordinate.values)
+        ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    if ordered:
+        return np.stack(spans(coordinate, starts, stops), 1)
+    found = (between(dataset, along, *bounds) for bounds in zip(starts, stops, strict=True))
+    return np.array([(run[0], run[-1] + 1) if len(run) else (0, 0) for run in found], int).reshape(-1, 2)
+
+
+def _boxes(dataset: xr.Dataset, by: str | None, rulers: list[_Ruler]) -> tuple[list[Any], np.ndarray]:
+    """Give the labels of the regions that the picture shows, and for each ruler their two edges."""
     table = region_table(dataset)
     axes = bounded_axes(dataset) if len(table) else []
     for axis in axes:
@@ -95,19 +114,20 @@ def _boxes(
         ]
         by = next((name for name in ("taxon", "label") if name in table), texts[0] if texts else None)
     names = [None] * len(table) if by is None or not len(table) else field_of(table, by).tolist()
-    for row, name in enumerate(names[:_MOST_BOXES]):
-        spans = {ruler.dim: (0, ruler.count) for ruler in rulers}
-        for axis in axes:
-            for dim in dataset.variables[axis.along].dims:
-                inside = between(
-                    dataset, axis.along, table[axis.start].to_numpy()[row], table[axis.stop].to_numpy()[row]
-                )
-                spans[dim] = (inside[0], inside[-1] + 1) if len(inside) else (0, 0)
-        if all(stop > start for start, stop in spans.values()):
-            yield (
-                name if name == name else None,
-                [ruler.edges(np.array(spans[ruler.dim])) for ruler in rulers],
-            )
+    runs = {ruler.dim: np.tile([0, ruler.count], (len(table), 1)) for ruler in rulers}
+    for axis in axes:
+        for dim in dataset.variables[axis.along].dims:
+            runs[dim] = _runs(dataset, axis.along, table[axis.start].to_numpy(), table[axis.stop].to_numpy())
+    shown = np.flatnonzero(np.logical_and.reduce([run[:, 0] < run[:, 1] for run in runs.values()]))
+    edges = [ruler.edges(runs[ruler.dim][shown].ravel()).reshape(-1, 2) for ruler in rulers]
+    return [names[row] if names[row] == names[row] else None for row in shown], np.sort(edges)
+
+
+def _tags(names: list[Any]) -> list[Any]:
+    """Give the label to write on each region; in a crowd, only the first of each kind gets one."""
+    if len(names) <= _MOST_LABELS:
+        return names
+    return [None if again else name for name, again in zip(names, pd.Series(names).duplicated(), strict=True)]
 
 
 def _tag(ax: Axes, name: Any, x: float, y: float, drop: int = 0, **place: Any) -> None:
@@ -124,18 +144,25 @@ def _tag(ax: Axes, name: Any, x: float, y: float, drop: int = 0, **place: Any) -
         )
 
 
+def _draw_rest(
+    ax: Axes, names: list[Any], xs: np.ndarray, ys: np.ndarray, coloured: str, **look: Any
+) -> None:
+    if len(names) > _MOST_PATCHES:
+        corners = np.stack([xs[:, [0, 1, 1, 0]], ys[:, [0, 0, 1, 1]]], -1)[_MOST_PATCHES:]
+        look[coloured] = [views.colour_of(name) for name in names[_MOST_PATCHES:]]
+        ax.add_collection(PolyCollection(list(corners), **look), autolim=False)
+
+
 def _draw_boxes(ax: Axes, dataset: xr.Dataset, by: str | None, columns: _Ruler, rows: _Ruler) -> None:
-    for name, (xs, ys) in _boxes(dataset, by, [columns, rows]):
-        outline = {
-            "fill": False,
-            "edgecolor": views.colour_of(name),
-            "linewidth": 1.6,
-            "clip_on": False,
-            "zorder": 3,
-        }
-        outline["path_effects"] = [withStroke(linewidth=2.8, foreground="white", alpha=0.8)]
-        ax.add_patch(Rectangle((xs.min(), ys.min()), np.ptp(xs), np.ptp(ys), **outline))  # type: ignore[arg-type]
-        _tag(ax, name, xs.min(), ys.min() if ax.yaxis_inverted() else ys.max())
+    names, (xs, ys) = _boxes(dataset, by, [columns, rows])
+    halo = withStroke(linewidth=2.8, foreground="white", alpha=0.8)
+    look: dict[str, Any] = {"linewidth": 1.6, "clip_on": False, "zorder": 3, "path_effects": [halo]}
+    for name, (left, right), (low, high) in zip(names[:_MOST_PATCHES], xs, ys, strict=False):
+        colour = views.colour_of(name)
+        ax.add_patch(Rectangle((left, low), right - left, high - low, fill=False, edgecolor=colour, **look))
+    for name, (left, _), (low, high) in zip(_tags(names), xs, ys, strict=True):
+        _tag(ax, name, left, low if ax.yaxis_inverted() else high)
+    _draw_rest(ax, names, xs, ys, "edgecolors", facecolors="none", **look)
 
 
 def _scale_bar(ax: Axes, unit: str) -> None:
@@ -163,7 +190,9 @@ def _scale_bar(ax: Axes, unit: str) -> None:
 
 
 def _image(ax: Axes, dataset: xr.Dataset, roles: views.Roles, by: str | None, style: dict[str, Any]) -> None:
-    columns, rows = _Ruler(dataset, roles.columns, True), _Ruler(dataset, roles.rows, True)
+    columns, rows = _Ruler(dataset, roles.columns), _Ruler(dataset, roles.rows)
+    columns.add_prefix(rows)
+    rows.add_prefix(columns)
     array = views.thinned(main_array(dataset), roles, _MOST_SAMPLES)
     values = views.load(array, roles.dims)
     low, high = views.value_range(array, values)
@@ -244,9 +273,13 @@ def _waveform(
     ax.set_xlim(*ruler.edges(np.array([0, ruler.count])))
     ax.set_xlabel(ruler.label, **_AS_TYPED)
     ax.set_ylabel(_value_label(array), **_AS_TYPED)
-    for number, (name, (span,)) in enumerate(_boxes(dataset, by, [ruler])):
-        ax.axvspan(span.min(), span.max(), color=views.colour_of(name), alpha=0.2, linewidth=0)
-        _tag(ax, name, span.min(), 1, number % 2, xycoords=ax.get_xaxis_transform())
+    labels, (xs,) = _boxes(dataset, by, [ruler])
+    for name, (left, right) in zip(labels[:_MOST_PATCHES], xs, strict=False):
+        ax.axvspan(left, right, color=views.colour_of(name), alpha=0.2, linewidth=0)
+    for number, (name, (left, _)) in enumerate(zip(_tags(labels), xs, strict=True)):
+        _tag(ax, name, left, 1, number % 2, xycoords=ax.get_xaxis_transform())
+    ys = np.tile([0, 1], (len(xs), 1))
+    _draw_rest(ax, labels, xs, ys, "facecolors", alpha=0.2, linewidths=0, transform=ax.get_xaxis_transform())
 
 
 def _title(dataset: xr.Dataset) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -128,19 +127,23 @@ def is_long(dataset: xr.Dataset, along: str) -> bool:
     return index is not None and not isinstance(index, PandasIndex) and dataset.variables[along].ndim == 1
 
 
+def spans(coordinate: xr.Variable, start: Any, stop: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Give the runs of an ordered coordinate that lie between bounds, by bisection: it may be long and lazy."""
+    count, bounds = coordinate.size, np.r_[start, stop]
+    forwards = count < 2 or bool(coordinate[0] <= coordinate[-1])
+    below = np.zeros(len(bounds), np.int64)
+    for bit in reversed(range(count.bit_length())):
+        tried = np.minimum(below + 2**bit, count)
+        below = np.where(coordinate[tried - 1 if forwards else count - tried].values < bounds, tried, below)
+    first, last = np.split(below, 2)
+    return (first, last) if forwards else (count - last, count - first)
+
+
 def between(dataset: xr.Dataset, along: str, start: Any, stop: Any) -> range | np.ndarray:
     """Give the positions at which ``start <= coordinate < stop``."""
     coordinate = dataset.variables[along]
     if is_long(dataset, along):
-        count = coordinate.size
-        if coordinate[0] < coordinate[-1]:
-            return range(
-                *(bisect_left(range(count), end, key=lambda i: coordinate[i].values) for end in (start, stop))
-            )
-        ends = (
-            bisect_left(range(count)[::-1], end, key=lambda i: coordinate[i].values) for end in (stop, start)
-        )
-        return range(*(count - end for end in ends))
+        return range(*(int(ends[0]) for ends in spans(coordinate, start, stop)))
     positions = np.flatnonzero((coordinate.values >= start) & (coordinate.values < stop))
     contiguous = len(positions) and positions[-1] - positions[0] + 1 == len(positions)
     return range(positions[0], positions[-1] + 1) if contiguous else positions

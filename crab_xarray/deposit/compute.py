@@ -239,19 +239,32 @@ def _sizes(entries: Entries, placed: labels.Placed) -> tuple[dict[str, np.ndarra
     return lengths, units
 
 
+def _stream_order(entries: Entries, placed: labels.Placed) -> np.ndarray:
+    """Order the regions of each encoded entry by time, so that it is decoded once and not once for each."""
+    start = np.zeros(len(placed.entry), np.int64)
+    encoded = (entries.size < 0)[placed.entry]
+    for number, layout in enumerate(entries.layouts):
+        if "temporal" in layout.kinds:
+            own = encoded & (entries.layout[placed.entry] == number)
+            start[own] = placed.lower[own, layout.kinds.index("temporal")]
+    return np.lexsort([start, placed.entry]) if start.any() else np.arange(len(start))
+
+
 def measure_regions(view: View) -> xr.Dataset:
     contents, rows = view.contents, view.default_rows
     entries, entities = contents.catalogue.entries.take(rows), contents.entity[rows]
     placed = labels.place(view, entities, entries.extents, entries.ndim)
     itemsize = np.array([layout.dtype.itemsize for layout in entries.layouts], np.int64)[entries.layout]
-    parts = split((placed.upper - placed.lower).prod(axis=1) * itemsize[placed.entry])
+    order = _stream_order(entries, placed)
+    owner, lower, upper = placed.entry[order], placed.lower[order], placed.upper[order]
+    parts = split((upper - lower).prod(axis=1) * itemsize[owner])
     calls = []
     for part in parts:
-        used, entry = np.unique(placed.entry[part], return_inverse=True)
-        calls.append(
-            Call(statistics.measure, entries.take(used), entry, placed.lower[part], placed.upper[part])
-        )
+        used, entry = np.unique(owner[part], return_inverse=True)
+        calls.append(Call(statistics.measure, entries.take(used), entry, lower[part], upper[part]))
     arrays = _columns(calls, parts, statistics.DTYPES, "measure")
+    if (np.diff(order) < 0).any():
+        arrays = {name: array.rechunk(-1)[np.argsort(order)] for name, array in arrays.items()}
     lengths, units = _sizes(entries, placed)
     arrays |= {
         name: da.from_array(values, chunks=arrays["sum"].chunks, name=False)

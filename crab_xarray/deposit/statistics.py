@@ -14,6 +14,7 @@ from crab_xarray.spec import keys
 DTYPES = {"count": np.int64, **dict.fromkeys(("sum", "mean", "min", "max", "std"), np.float64)}
 _BATCH = 2**18  # values; the temporaries then stay in the processor's cache
 _SLAB = 2**22
+_PIECE = 2**16  # the squares of this many bytes add up within 32 bits
 
 
 def slabs(lower: list[int], upper: list[int], most: int = _SLAB) -> Iterator[Key]:
@@ -34,7 +35,7 @@ def _moments(pieces: list[np.ndarray]) -> np.ndarray:
     starts = np.cumsum(sizes) - sizes
     values = np.concatenate(pieces, axis=None)
     values = np.abs(values) if values.dtype.kind == "c" else values
-    if values.dtype in (np.uint8, np.bool_) and sizes.max() <= 2**16:
+    if values.dtype in (np.uint8, np.bool_) and sizes.max() <= _PIECE:
         # Exact in narrow integers, which is several times faster than floats.
         wide = values.astype(np.uint16)
         total = np.add.reduceat(wide, starts, dtype=np.uint32).astype(np.int64)
@@ -77,6 +78,12 @@ def _pieces(
             yield box, entries.part(entry[box], key)
 
 
+def _cut(values: np.ndarray) -> list[np.ndarray]:
+    if values.size <= _PIECE:
+        return [values] if values.size else []
+    return np.split(values.ravel(), range(_PIECE, values.size, _PIECE))
+
+
 def measure(
     entries: Entries, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> dict[str, np.ndarray]:
@@ -85,10 +92,10 @@ def measure(
     found, batch, held = [np.empty((5, 0))], [], 0
     with np.errstate(invalid="ignore", divide="ignore"):
         for box, values in _pieces(entries, entry, lower, upper):
-            if values.size:
+            for piece in _cut(values):
                 owners.append(box)
-                batch.append(values)
-                if (held := held + values.size) >= _BATCH:
+                batch.append(piece)
+                if (held := held + piece.size) >= _BATCH:
                     found.append(_moments(batch))
                     batch, held = [], 0
         count, total, spread, low, high = np.concatenate(
