@@ -1,5 +1,6 @@
 """Synthetic files for the benchmarks."""
 
+import contextlib
 import datetime
 import subprocess
 
@@ -51,7 +52,8 @@ def write_with_crabdeposit(path, count):
     builder = crabdeposit.DepositBuilder()
     builder.set_data_provider(records)
     builder.set_data_export_uri(str(path))
-    builder.build()
+    with contextlib.redirect_stdout(None):  # it prints, which would break the table
+        builder.build()
 
 
 def write_log(path, count):
