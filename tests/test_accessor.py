@@ -274,6 +274,13 @@ def test_both_axes_of_a_picture_get_one_unit(tmp_path):
     assert (axes.get_xlabel(), axes.get_ylabel(), axes.get_aspect()) == ("x [mm]", "y [mm]", 1)
 
 
+def test_coordinates_may_become_variables(tmp_path):
+    images = ragged(tmp_path)
+    ds = opened(tmp_path).reset_coords()
+    assert_array_equal(ds.crab.crop(4).data, images[1][1:3, 2:5])
+    assert ds.crab.gallery(by="part")._repr_html_() == opened(tmp_path).crab.gallery(by="part")._repr_html_()
+
+
 def test_renamed_entries_are_noticed(tmp_path):
     ragged(tmp_path)
     with pytest.raises(cx.CrabError, match="no longer holds UDTs"):

@@ -107,7 +107,7 @@ def gallery(dataset: xr.Dataset, by: str | None, limit: int) -> Page:
             else pd.Series(np.broadcast_to(values_of(dataset[by]), count))
         )
     # Each variable is sliced again for each picture.
-    dataset = dataset.drop_vars(set(dataset.data_vars) - {main_array(dataset).name})
+    dataset = dataset.drop_vars({"mask", "labels"} - {main_array(dataset).name}, errors="ignore")
     codes, names = pd.factorize(groups, sort=True)
     sections = []
     for code in [*range(len(names)), -1]:

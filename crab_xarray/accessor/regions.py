@@ -198,12 +198,11 @@ def crop(dataset: xr.Dataset, region: int, margin: int | Mapping[str, int]) -> x
         names, owners = dataset.variables["entry"], values_of(dataset_of_one.variables["region_entry"])
         if len(owners) and len(places := np.flatnonzero(names.values == owners[0])):
             entry = {names.dims[0]: int(places[0])}
-    table = region_table(dataset_of_one.drop_vars(list(dataset.data_vars)).isel(entry))
+    table = region_table(dataset_of_one.drop_vars(["data", "mask", "labels"], errors="ignore").isel(entry))
     if number not in table.index:
         raise UnknownError(f"region {number} is not on any entry of this dataset")
     box = {name: table[name].to_numpy()[0] for name in table}
-    dataset = dataset.isel(entry)
-    dataset = trim(dataset)
+    dataset = trim(dataset.isel(entry))
     for axis in bounded_axes(dataset):
         coordinate = dataset.variables[axis.along]
         positions = between(dataset, axis.along, box[axis.start], box[axis.stop])
