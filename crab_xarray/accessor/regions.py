@@ -12,6 +12,7 @@ import xarray as xr
 from xarray.indexes import PandasIndex
 
 from crab_xarray.errors import InvalidError, UnknownError, quoted, warn
+from crab_xarray.spec.keys import bisect
 from crab_xarray.spec.padding import AXIS, left_grid, true_span, was_moved
 from crab_xarray.spec.udt import try_binary
 
@@ -131,10 +132,9 @@ def spans(coordinate: xr.Variable, start: Any, stop: Any) -> tuple[np.ndarray, n
     """Give the runs of an ordered coordinate that lie between bounds, by bisection: it may be long and lazy."""
     count, bounds = coordinate.size, np.r_[start, stop]
     forwards = count < 2 or bool(coordinate[0] <= coordinate[-1])
-    below = np.zeros(len(bounds), np.int64)
-    for bit in reversed(range(count.bit_length())):
-        tried = np.minimum(below + 2**bit, count)
-        below = np.where(coordinate[tried - 1 if forwards else count - tried].values < bounds, tried, below)
+    below = bisect(
+        count, bounds.shape, lambda at: coordinate[at if forwards else count - 1 - at].values < bounds
+    )
     first, last = np.split(below, 2)
     return (first, last) if forwards else (count - last, count - first)
 
@@ -149,29 +149,24 @@ def between(dataset: xr.Dataset, along: str, start: Any, stop: Any) -> range | n
     return range(positions[0], positions[-1] + 1) if contiguous else positions
 
 
-def _key(dataset: xr.Dataset, along: str, positions: range | np.ndarray) -> dict[Hashable, Any]:
-    """Give what ``isel`` needs to keep these positions, which is nothing if they are all."""
+def _select(dataset: xr.Dataset, along: str, positions: range | np.ndarray) -> xr.Dataset:
     coordinate = dataset.variables[along]
     key = slice(positions.start, positions.stop) if isinstance(positions, range) else positions
-    return {} if len(positions) == coordinate.size else {coordinate.dims[0]: key}
+    return dataset.isel({} if len(positions) == coordinate.size else {coordinate.dims[0]: key})
 
 
 def trim(dataset: xr.Dataset) -> xr.Dataset:
-    keys: dict[Hashable, Any] = {}
-    for name, sizes in dataset.variables.items():
+    for name, sizes in dict(dataset.variables).items():
         along = sizes.attrs.get(AXIS, "")
-        if str(name).endswith("_size") and sizes.size and along in dataset.variables:
-            if dataset.variables[along].ndim != 1:
-                continue
-            if _was_moved(dataset, sizes.attrs):
-                warn(f"{along!r} seems to have been rescaled or shifted, so its padding is not trimmed")
-                continue
-            start, stop = true_span(sizes.attrs, np.asarray(np.nanmax(sizes.values), np.int64))
-            key = _key(dataset, along, between(dataset, along, start, stop))
-            if set(key) & set(keys):  # after a selection by points, two axes share a dimension
-                return trim(dataset.isel(keys))
-            keys |= key
-    return dataset.isel(keys)
+        on_axis = along in dataset.variables and dataset.variables[along].ndim == 1
+        if not (str(name).endswith("_size") and sizes.size and on_axis):
+            continue
+        if _was_moved(dataset, sizes.attrs):
+            warn(f"{along!r} seems to have been rescaled or shifted, so its padding is not trimmed")
+            continue
+        start, stop = true_span(sizes.attrs, np.asarray(np.nanmax(sizes.values), np.int64))
+        dataset = _select(dataset, along, between(dataset, along, start, stop))
+    return dataset
 
 
 def _widened(positions: range | np.ndarray, margin: int, count: int) -> range | np.ndarray:
@@ -208,7 +203,7 @@ def crop(dataset: xr.Dataset, region: int, margin: int | Mapping[str, int]) -> x
         positions = between(dataset, axis.along, box[axis.start], box[axis.stop])
         if coordinate.ndim == 1:
             positions = _widened(positions, margins.get(coordinate.dims[0], 0), coordinate.size)
-            dataset = dataset.isel(_key(dataset, axis.along, positions))
+            dataset = _select(dataset, axis.along, positions)
         elif coordinate.ndim or not len(positions):
             raise InvalidError(f"region {number} cannot be cropped from the selected {axis.along}")
     return dataset

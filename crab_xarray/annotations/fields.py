@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -223,11 +224,9 @@ def _is_in(array: pa.Array, options: list[Any]) -> np.ndarray:
     for option in options:
         if is_text(array.type) != isinstance(option, str) or option is None:
             continue
-        if pa.types.is_boolean(array.type) and option not in (0, 1):  # a cast would make 0.5 true
+        if pa.types.is_boolean(array.type):  # a cast would make 0.5 true
+            usable += [bool(option)] if option in (0, 1) else []
             continue
-        try:
+        with suppress(pa.ArrowException, TypeError, OverflowError):
             usable.append(pa.scalar(option, array.type if isinstance(option, int) else None).cast(array.type))
-        except (pa.ArrowException, TypeError, OverflowError):
-            if isinstance(option, int) and pa.types.is_boolean(array.type) and option in (0, 1):
-                usable.append(pa.scalar(bool(option)))
     return flags(pc.is_in(array, pa.array(usable, array.type))) & valid(array)

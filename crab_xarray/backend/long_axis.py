@@ -13,6 +13,7 @@ from xarray.indexes import PandasIndex
 
 from crab_xarray.backend.shims import AxisVariable, IndexSelResult, lazy
 from crab_xarray.backend.stack import AxisValues
+from crab_xarray.spec.keys import bisect
 from crab_xarray.spec.limits import MAX_INDEXED_SAMPLES
 
 
@@ -56,13 +57,8 @@ class LongAxisIndex(xr.Index):
 
     def _count_before(self, labels: np.ndarray, inclusive: bool = False) -> np.ndarray:
         sign = 1 if self.values.scale.increasing == (self.values.positions.step > 0) else -1
-        low, high = np.zeros(labels.shape, np.int64), np.full(labels.shape, len(self))
-        for _ in range(len(self).bit_length()):
-            middle = (low + high) // 2
-            found = sign * self.values.at(middle)
-            before = ((found <= sign * labels) if inclusive else (found < sign * labels)) & (low < high)
-            low, high = np.where(before, middle + 1, low), np.where(before, high, middle)
-        return low
+        before = np.less_equal if inclusive else np.less
+        return bisect(len(self), labels.shape, lambda at: before(sign * self.values.at(at), sign * labels))
 
     def sel(self, labels: dict[Any, Any], method: str | None = None, tolerance: Any = None) -> IndexSelResult:
         label = labels[self.name]

@@ -241,12 +241,13 @@ def _sizes(entries: Entries, placed: labels.Placed) -> tuple[dict[str, np.ndarra
 
 def _stream_order(entries: Entries, placed: labels.Placed) -> np.ndarray:
     """Order the regions of each encoded entry by time, so that it is decoded once and not once for each."""
-    start = np.zeros(len(placed.entry), np.int64)
-    encoded = (entries.size < 0)[placed.entry]
-    for number, layout in enumerate(entries.layouts):
-        if "temporal" in layout.kinds:
-            own = encoded & (entries.layout[placed.entry] == number)
-            start[own] = placed.lower[own, layout.kinds.index("temporal")]
+    times = [
+        layout.kinds.index("temporal") if "temporal" in layout.kinds else -1 for layout in entries.layouts
+    ]
+    axis = np.array(times, np.int64)[entries.layout[placed.entry]]
+    own = np.flatnonzero((axis >= 0) & (entries.size[placed.entry] < 0))
+    start = np.zeros(len(axis), np.int64)
+    start[own] = placed.lower[own, axis[own]]
     return np.lexsort([start, placed.entry]) if start.any() else np.arange(len(start))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import binascii
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,15 @@ def stable_order(values: np.ndarray) -> np.ndarray:
     return np.sort(values << bits | np.arange(len(values))) & (1 << bits) - 1
 
 
+def bisect(count: int, shape: tuple[int, ...], is_before: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Search ``count`` ordered places for many targets at once, and give how many lie before each."""
+    found = np.zeros(shape, np.int64)
+    for bit in reversed(range(count.bit_length())):
+        tried = np.minimum(found + 2**bit, count)
+        found = np.where(is_before(tried - 1), tried, found)
+    return found
+
+
 def runs(values: np.ndarray) -> list[slice]:
     """Split at each change of value."""
     edges = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)]
@@ -95,7 +104,7 @@ def identities(text: pa.Array | pa.ChunkedArray, binary: pa.Array | pa.ChunkedAr
         return np.arange(len(text))
     by_binary = encode(binary)[0]
     # Usually the two forms agree, and checking that is faster than hashing every text.
-    named = text if by_binary[-1:].sum() == len(text) - 1 else text.take(first_of(by_binary))
+    named = text.take(first_of(by_binary))
     agree = len(named) == len(text) or named.take(by_binary).equals(text)
     if agree and not binary.null_count and len(named.unique()) == len(named):
         return by_binary

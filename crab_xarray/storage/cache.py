@@ -17,7 +17,7 @@ _ALL: list[Cache] = []
 
 
 class Cache:
-    """A least-recently-used cache. Each key starts with the key of the file that it came from.
+    """A least-recently-used cache. Each key starts with the key of its file, or the name of its decoder.
 
     The newest item stays whatever its weight, so one oversized page is not decoded again for each chunk.
     Items free their resources when the last user lets go, which makes eviction safe during a read.

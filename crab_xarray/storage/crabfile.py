@@ -94,7 +94,7 @@ def _inspect(candidate: Candidate) -> CrabFile | None:
 
 
 def find_files(source: Any, options: Options) -> list[CrabFile]:
-    """Read the footers of a source's CRAB files, and give them in order of path."""
+    """Read the footers of a source's CRAB files, and give them in order of path, or as `InOrder` lists them."""
     items = source if isinstance(source, InOrder) else [source]
     listed = [(rank, candidate) for rank, item in enumerate(items) for candidate in expand(item, options)]
     candidates = [candidate for _, candidate in listed]

@@ -101,10 +101,10 @@ class _Splitter:
             "dataset_attrs": extras.pack_attrs(dataset_attrs),
         }
         derived = {name for name, variable in self.coords.items() if AXIS in variable.attrs}
-        for dim in self.dims:
-            attrs = self.coords[f"{dim}_size"].attrs if f"{dim}_size" in derived else {}
-            cut = attrs.get("fit") == "origin" and attrs[AXIS] in self.coords
-            if cut and was_moved(attrs, self.coords[attrs[AXIS]].values):
+        sizes = {dim: self.coords[f"{dim}_size"].attrs for dim in self.dims if f"{dim}_size" in derived}
+        self.ragged = {d: a for d, a in sizes.items() if a.get("fit") == "origin" and a[AXIS] in self.coords}
+        for dim, attrs in self.ragged.items():
+            if was_moved(attrs, self.coords[attrs[AXIS]].values):
                 raise InvalidError(
                     f"{dim!r} was rescaled, shifted or resampled, so '{dim}_size' no longer tells where the "
                     f"padding starts. Write with the original {dim!r}, or drop '{dim}_size' to store the padding too"
@@ -136,8 +136,7 @@ class _Splitter:
         size, *scaling = (self._own(dim, suffix, i) for suffix in ("size", "step", "origin", "domain_type"))
         if (key := (dim, size, *scaling)) not in self.axes:
             kept: Any = slice(None)
-            attrs = self.coords[f"{dim}_size"].attrs if size is not None else {}
-            if attrs.get("fit") == "origin" and attrs[AXIS] in self.coords:
+            if size is not None and (attrs := self.ragged.get(dim)):
                 start, stop = true_span(attrs, np.asarray(size, np.int64))
                 values = self.coords[attrs[AXIS]].values
                 kept = np.flatnonzero((values >= start) & (values < stop))
@@ -183,14 +182,15 @@ class _Splitter:
         variable = variable.isel({"entry": i, **picks}, missing_dims="ignore")
         return extras.pack_array(variable.values) | packed | {"dims": list(variable.dims)}
 
-    def _unpadded(self, i: int, values: np.ndarray) -> np.ndarray:
-        for number, dim in enumerate(self.dims):
-            values = values[(*[slice(None)] * number, self._axis(dim, i)[0])]
-        return values
+    def _unpadded(self, i: int, values: np.ndarray) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
+        """Give an entry's own values, and what `_axis` says of each axis."""
+        axes = [self._axis(dim, i) for dim in self.dims]
+        for number, (kept, _, _) in enumerate(axes):
+            values = values[(*[slice(None)] * number, kept)]
+        return values, axes
 
     def _describe(self, i: int, values: np.ndarray) -> Described:
-        axes = [self._axis(dim, i) for dim in self.dims]
-        own = self._unpadded(i, values)
+        own, axes = self._unpadded(i, values)
         if not self.warned and _has_spilled(own, values):
             self.warned = True
             warn(
@@ -229,7 +229,7 @@ class _Splitter:
         nothing = np.zeros(0, self.array.dtype)
         if is_as_read(self.array.variable) or _as_stored(nothing, self.encoding)[0] is nothing:
             return True
-        entries = (self._unpadded(i, values) for i, values in self._entries())
+        entries = (self._unpadded(i, values)[0] for i, values in self._entries())
         return all(_as_stored(values, self.encoding)[0] is not values for values in entries)
 
     def __iter__(self) -> Iterator[Described]:

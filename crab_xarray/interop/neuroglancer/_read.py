@@ -141,9 +141,9 @@ class Collection:
             rows = np.flatnonzero(((low <= bounds[1]) & (high >= bounds[0])).all(axis=1))
             batch = Batch(batch.ids[rows], batch.vectors.take(rows), batch.properties[rows])
         singles = everything or (self._singles(batch.ids) if self.related else nothing)
-        place = pd.Index(singles.ids).drop_duplicates().get_indexer(batch.ids)
-        if len(np.unique(singles.ids)) < len(singles.ids):
+        if not (ids := pd.Index(singles.ids)).is_unique:
             raise InvalidError(f"{self.root.label}: its id index holds an id twice")
+        place = ids.get_indexer(batch.ids)
         related = [keys.take(lists, place) for lists in singles.related or []]
         return Batch(batch.ids, batch.vectors, batch.properties, related)
 
