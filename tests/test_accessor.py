@@ -281,6 +281,16 @@ def test_coordinates_may_become_variables(tmp_path):
     assert ds.crab.gallery(by="part")._repr_html_() == opened(tmp_path).crab.gallery(by="part")._repr_html_()
 
 
+def test_a_region_of_concatenated_datasets_is_refused(tmp_path):
+    for site in "ab":
+        save(tmp_path / site / "d.parquet", [entry(site, noise(3, 3))])
+        save(tmp_path / site / "log.parquet", [note(site, (0, 1, 0, 2), (3, 3))])
+    both = xr.concat([opened(tmp_path / site) for site in "ab"], "entry", coords="different", compat="equals")
+    for use in (lambda: both.crab.crop(1), both.crab.mask):
+        with pytest.raises(cx.CrabError, match="concatenated"):
+            use()
+
+
 def test_renamed_entries_are_noticed(tmp_path):
     ragged(tmp_path)
     with pytest.raises(cx.CrabError, match="no longer holds UDTs"):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +32,16 @@ def has_regions(dataset: xr.Dataset) -> bool:
     return "region_entry" in dataset.variables and "region" in dataset.variables
 
 
+def _owners(dataset: xr.Dataset) -> xr.Variable:
+    """Give each region's entry."""
+    owners = dataset.variables["region_entry"]
+    if owners.dims != dataset.variables["region"].dims:
+        raise InvalidError(
+            "the regions of several datasets were concatenated; open their files as one source instead"
+        )
+    return owners
+
+
 def _has_udts(names: Iterable[Any]) -> bool:
     return any(try_binary(str(name)) for name in names)
 
@@ -39,12 +49,8 @@ def _has_udts(names: Iterable[Any]) -> bool:
 def region_table(dataset: xr.Dataset) -> pd.DataFrame:
     if not has_regions(dataset):
         return pd.DataFrame({"entry": pd.Series(dtype=object)}, index=pd.Index([], np.int64, name="region"))
-    dims = dataset.variables["region"].dims
+    dims = _owners(dataset).dims
     named = {str(name): v for name, v in dataset.variables.items() if str(name).startswith(PREFIX)}
-    if named["region_entry"].dims != dims:
-        raise InvalidError(
-            "the regions of several datasets were concatenated; open their files as one source instead"
-        )
     columns = {
         name.removeprefix(PREFIX): values_of(variable)
         for name, variable in named.items()
@@ -184,20 +190,19 @@ def crop(dataset: xr.Dataset, region: int, margin: int | Mapping[str, int]) -> x
     if set(margins) - set(dataset.dims) or any(size < 0 for size in margins.values()):
         raise InvalidError(f"margin {quoted(margin)} must count samples on the axes {list(dataset.dims)}")
     number = int(region) if int(region) == region else float(region)
+    one = {}
     if has_regions(dataset) and "region" in dataset.dims:
-        dataset_of_one = dataset.isel(region=np.flatnonzero(dataset["region"].values == number))
-    else:
-        dataset_of_one = dataset
-    entry: dict[Hashable, int] = {}
+        one = {"region": np.flatnonzero(dataset["region"].values == number)}
     if has_regions(dataset) and "entry" in dataset.variables and dataset.variables["entry"].ndim == 1:
-        names, owners = dataset.variables["entry"], values_of(dataset_of_one.variables["region_entry"])
+        # The entry first, so that the table is not matched against every entry.
+        names, owners = dataset.variables["entry"], values_of(_owners(dataset).isel(one))
         if len(owners) and len(places := np.flatnonzero(names.values == owners[0])):
-            entry = {names.dims[0]: int(places[0])}
-    table = region_table(dataset_of_one.drop_vars(["data", "mask", "labels"], errors="ignore").isel(entry))
+            dataset = dataset.isel({names.dims[0]: int(places[0])})
+    table = region_table(dataset.isel(one))
     if number not in table.index:
         raise UnknownError(f"region {number} is not on any entry of this dataset")
     box = {name: table[name].to_numpy()[0] for name in table}
-    dataset = trim(dataset.isel(entry))
+    dataset = trim(dataset)
     for axis in bounded_axes(dataset):
         coordinate = dataset.variables[axis.along]
         positions = between(dataset, axis.along, box[axis.start], box[axis.stop])
