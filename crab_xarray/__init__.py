@@ -14,8 +14,8 @@ if _TYPE_CHECKING:
     from crab_xarray.codecs.base import Declared, Decoder
     from crab_xarray.codecs.registry import register_codec
     from crab_xarray.deposit.core import Deposit, open_deposit
-    from crab_xarray.spec.limits import set_options
-    from crab_xarray.spec.udt import binary_udt, compact_udt, short_udt
+    from crab_xarray.model.limits import set_options
+    from crab_xarray.model.udt import binary_udt, compact_udt, short_udt
     from crab_xarray.storage.blob import Blob
     from crab_xarray.writing.annotate import annotate
     from crab_xarray.writing.entry import Entry
@@ -43,29 +43,29 @@ __all__ = [
 ]
 
 # Imported on first use, since xarray imports this package to open any file at all.
-_HOMES = {
+_MODULES = {
     "Blob": "storage.blob",
     "Declared": "codecs.base",
     "Decoder": "codecs.base",
     "Deposit": "deposit.core",
     "Entry": "writing.entry",
     "annotate": "writing.annotate",
-    "binary_udt": "spec.udt",
-    "compact_udt": "spec.udt",
+    "binary_udt": "model.udt",
+    "compact_udt": "model.udt",
     "merge": "writing.merge",
     "open_deposit": "deposit.core",
     "register_codec": "codecs.registry",
-    "set_options": "spec.limits",
-    "short_udt": "spec.udt",
+    "set_options": "model.limits",
+    "short_udt": "model.udt",
     "write": "writing.write",
 }
 
 if not _TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
+        if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        globals()[name] = value = getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+        globals()[name] = value = getattr(_import_module(f"{__name__}.{_MODULES[name]}"), name)
         return value
 
     def __dir__() -> list[str]:

@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 
 import crab_xarray as cx
 from crab_xarray.interop import beat, neuroglancer
-from crab_xarray.spec.domain import Scale, parse_domain
-from crab_xarray.spec.layout import parse_axes
+from crab_xarray.model.domain import Scale, parse_domain
+from crab_xarray.model.layout import parse_axes
 from crab_xarray.storage import pages
 
 SECONDS = float(os.environ.get("CRAB_FUZZ_SECONDS", 0))
@@ -71,7 +71,7 @@ def test_page_headers(tmp_path):
             for dictionary in (False, True):
                 options = {"compression": codec, "data_page_version": version, "use_dictionary": dictionary}
                 path = save(tmp_path / "d.parquet", rows, data_page_size=30, write_batch_size=2, **options)
-                chunk = cx.open_deposit(path)._view.contents.catalogue.entries.homes[0].chunk
+                chunk = cx.open_deposit(path)._view.contents.catalogue.data_rows.row_groups[0].chunk
                 files.append((path.read_bytes(), chunk.start, chunk.stop))
 
     def check(file, edits):

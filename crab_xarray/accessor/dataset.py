@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-    from crab_xarray.accessor.pages import Page
+    from crab_xarray.accessor.pages import HtmlPage
 
 
 @xr.register_dataset_accessor("crab")
@@ -121,7 +121,7 @@ class CrabAccessor:
 
         return plot(self._dataset, ax, by, style)
 
-    def gallery(self, by: str | None = None, limit: int = 24) -> Page:
+    def gallery(self, by: str | None = None, limit: int = 24) -> HtmlPage:
         """Show thumbnails. Only the entries shown are read.
 
         Parameters
@@ -133,19 +133,19 @@ class CrabAccessor:
 
         Returns
         -------
-        Page
+        HtmlPage
             It displays in a notebook, and ``.save(path)`` writes it as one HTML file.
         """
         from crab_xarray.accessor.pages import gallery
 
         return gallery(self._dataset, by, limit)
 
-    def play(self) -> Page:
+    def play(self) -> HtmlPage:
         """Make a player for the selected video or audio of one entry.
 
         Returns
         -------
-        Page
+        HtmlPage
             It displays in a notebook, and ``.save(path)`` writes it as one HTML file.
         """
         from crab_xarray.accessor.pages import play

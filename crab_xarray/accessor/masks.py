@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from crab_xarray.accessor.regions import bounded_axes, field_of, has_regions, is_long, region_table
+from crab_xarray.annotations.box_index import BoxIndex
 from crab_xarray.annotations.fields import choices, in_slice
-from crab_xarray.annotations.nearby import Nearby
 from crab_xarray.deposit.compute import Call
 from crab_xarray.errors import InvalidError
 
@@ -67,7 +67,7 @@ class _Regions:
         self._ends = [[0, -1] if flag else ... for flag in ordered]
         order = np.argsort(tests[-1][1], kind="stable")
         self._tests = [(coordinate, start[order], stop[order]) for coordinate, start, stop in tests]
-        self._nearby = Nearby(self._tests[-1][1], [test[1:] for test in self._tests[:-1]])
+        self._index = BoxIndex(self._tests[-1][1], [test[1:] for test in self._tests[:-1]])
 
     def arguments(self, key: Mapping[Hashable, slice]) -> tuple[Any, ...]:
         """Give `_paint`'s arguments for a block, with only the regions that may touch it."""
@@ -76,7 +76,7 @@ class _Regions:
         if all(sizes.values()):
             values = [axis[ends].values.ravel() for axis, ends in zip(axes, self._ends, strict=True)]
             spans = [(np.fmin.reduce(some), np.fmax.reduce(some)) for some in values]
-            own = self._nearby.find(np.unique(entry.values), spans)[1]
+            own = self._index.find(np.unique(entry.values), spans)[1]
         tests = [
             (part, start[own], stop[own]) for part, (_, start, stop) in zip(parts, self._tests, strict=True)
         ]

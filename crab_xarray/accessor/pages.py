@@ -36,7 +36,7 @@ _STYLE = """<style>
 </style>"""
 
 
-class Page:
+class HtmlPage:
     """HTML that shows in a notebook and needs no other file."""
 
     def __init__(self, title: str, body: str) -> None:
@@ -95,7 +95,7 @@ def _figure(dataset: xr.Dataset, region: Any) -> str:
     return f"<figure>{image}<figcaption>{_text(caption)}</figcaption></figure>"
 
 
-def gallery(dataset: xr.Dataset, by: str | None, limit: int) -> Page:
+def gallery(dataset: xr.Dataset, by: str | None, limit: int) -> HtmlPage:
     count = dataset.sizes.get("entry", 1)
     boxes = by is not None and (by not in dataset.variables or dataset[by].dims not in ((), ("entry",)))
     if by is None:
@@ -125,7 +125,7 @@ def gallery(dataset: xr.Dataset, by: str | None, limit: int) -> Page:
             title = _text(f"No {by}" if name is None else name)
             heading = f'<h3 style="border-color:{views.colour_of(name)}">{title}<small>{tally}</small></h3>'
             sections.append(f"{heading}<div>{''.join(figures)}</div>")
-    return Page("CRAB gallery", "".join(sections) or "<p>No entries.</p>")
+    return HtmlPage("CRAB gallery", "".join(sections) or "<p>No entries.</p>")
 
 
 def _rate(dataset: xr.Dataset, dim: Any) -> float:
@@ -180,7 +180,7 @@ def _audio(array: xr.DataArray, time: Any, rate: float) -> str:
     return f'<audio controls src="{_embedded("audio/wav", wav.getvalue())}"></audio>'
 
 
-def play(dataset: xr.Dataset) -> Page:
+def play(dataset: xr.Dataset) -> HtmlPage:
     dataset = views.one_entry(dataset)
     array = main_array(dataset)
     roles = views.roles_of(array)
@@ -188,4 +188,6 @@ def play(dataset: xr.Dataset) -> Page:
     if time is None or (roles.rows is not None and not roles.image):
         raise InvalidError(f"only video and sound can be played, and this has the axes {array.dims}")
     rate = _rate(dataset, time)
-    return Page("CRAB player", _video(array, roles, time, rate) if roles.image else _audio(array, time, rate))
+    return HtmlPage(
+        "CRAB player", _video(array, roles, time, rate) if roles.image else _audio(array, time, rate)
+    )

@@ -27,7 +27,7 @@ _MOST_PATCHES = 200  # further regions are drawn as one collection, which is far
 _MOST_LABELS = 60
 
 
-class _Ruler:
+class _PlotAxis:
     """Where an axis's samples are drawn. An axis of labels, or out of order, is drawn by position."""
 
     def __init__(self, dataset: xr.Dataset, dim: Hashable) -> None:
@@ -50,7 +50,7 @@ class _Ruler:
         self.log = views.domain_of(dataset, dim).base is not None and ends.min() > 0
         self._base_unit = self.unit
 
-    def add_prefix(self, other: _Ruler) -> None:
+    def add_prefix(self, other: _PlotAxis) -> None:
         """Give a small unit a prefix, and the same one as the picture's other axis."""
         if self.unit in ("m", "rad"):
             alike = [ruler for ruler in (self, other) if ruler._base_unit == self._base_unit]
@@ -78,7 +78,7 @@ class _Ruler:
     def label(self) -> str:
         return printable(f"{self.dim} [{self.unit}]" if self.unit else self.dim)
 
-    def aspect(self, across: _Ruler) -> float:
+    def aspect(self, across: _PlotAxis) -> float:
         """Give the aspect that keeps shapes true, or makes pixels square when the units do not compare."""
         if self._base_unit == across._base_unit != "":
             return across._zoom / self._zoom
@@ -99,7 +99,7 @@ def _runs(dataset: xr.Dataset, along: str, starts: np.ndarray, stops: np.ndarray
     return np.array([(run[0], run[-1] + 1) if len(run) else (0, 0) for run in found], int).reshape(-1, 2)
 
 
-def _boxes(dataset: xr.Dataset, by: str | None, rulers: list[_Ruler]) -> tuple[list[Any], np.ndarray]:
+def _boxes(dataset: xr.Dataset, by: str | None, rulers: list[_PlotAxis]) -> tuple[list[Any], np.ndarray]:
     """Give the labels of the regions that the picture shows, and for each ruler their two edges."""
     table = region_table(dataset)
     axes = bounded_axes(dataset) if len(table) else []
@@ -153,7 +153,7 @@ def _draw_rest(
         ax.add_collection(PolyCollection(list(corners), **look), autolim=False)
 
 
-def _draw_boxes(ax: Axes, dataset: xr.Dataset, by: str | None, columns: _Ruler, rows: _Ruler) -> None:
+def _draw_boxes(ax: Axes, dataset: xr.Dataset, by: str | None, columns: _PlotAxis, rows: _PlotAxis) -> None:
     names, (xs, ys) = _boxes(dataset, by, [columns, rows])
     halo = withStroke(linewidth=2.8, foreground="white", alpha=0.8)
     look: dict[str, Any] = {"linewidth": 1.6, "clip_on": False, "zorder": 3, "path_effects": [halo]}
@@ -190,7 +190,7 @@ def _scale_bar(ax: Axes, unit: str) -> None:
 
 
 def _image(ax: Axes, dataset: xr.Dataset, roles: views.Roles, by: str | None, style: dict[str, Any]) -> None:
-    columns, rows = _Ruler(dataset, roles.columns), _Ruler(dataset, roles.rows)
+    columns, rows = _PlotAxis(dataset, roles.columns), _PlotAxis(dataset, roles.rows)
     columns.add_prefix(rows)
     rows.add_prefix(columns)
     array = views.thinned(main_array(dataset), roles, _MOST_SAMPLES)
@@ -219,7 +219,7 @@ def _image(ax: Axes, dataset: xr.Dataset, roles: views.Roles, by: str | None, st
         _scale_bar(ax, columns.unit)
 
 
-def _mesh(ax: Axes, values: np.ndarray, columns: _Ruler, rows: _Ruler, style: dict[str, Any]) -> Any:
+def _mesh(ax: Axes, values: np.ndarray, columns: _PlotAxis, rows: _PlotAxis, style: dict[str, Any]) -> Any:
     ys, xs = (
         ruler.edges(np.minimum(np.arange(shown + 1) * -(-ruler.count // shown), ruler.count))
         for ruler, shown in zip((rows, columns), values.shape, strict=False)
@@ -236,7 +236,7 @@ def _value_label(array: xr.DataArray) -> str:
 def _spectrogram(
     ax: Axes, dataset: xr.Dataset, roles: views.Roles, by: str | None, style: dict[str, Any]
 ) -> None:
-    columns, rows = _Ruler(dataset, roles.columns), _Ruler(dataset, roles.rows)
+    columns, rows = _PlotAxis(dataset, roles.columns), _PlotAxis(dataset, roles.rows)
     array = views.thinned(main_array(dataset), roles, _MOST_SAMPLES)
     mesh = _mesh(ax, views.load(array, roles.dims), columns, rows, {"cmap": "magma"} | style)
     for ruler, axis, set_scale in ((columns, ax.xaxis, ax.set_xscale), (rows, ax.yaxis, ax.set_yscale)):
@@ -254,7 +254,7 @@ def _spectrogram(
 def _waveform(
     ax: Axes, dataset: xr.Dataset, roles: views.Roles, by: str | None, style: dict[str, Any]
 ) -> None:
-    ruler, array = _Ruler(dataset, roles.columns), main_array(dataset)
+    ruler, array = _PlotAxis(dataset, roles.columns), main_array(dataset)
     positions, lows, highs = views.envelope(array, roles, _MOST_SAMPLES)
     xs = ruler.centres(positions)
     shades = ["#1f4e79", "#c8742b", "#4c8c4a", "#8a5a9e", "#a23b3b", "#3c8f96", "#7a6a2f", "#555555"]

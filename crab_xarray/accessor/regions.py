@@ -12,9 +12,9 @@ import xarray as xr
 from xarray.indexes import PandasIndex
 
 from crab_xarray.errors import InvalidError, UnknownError, quoted, warn
-from crab_xarray.spec.keys import bisect
-from crab_xarray.spec.padding import AXIS, left_grid, true_span, was_moved
-from crab_xarray.spec.udt import try_binary
+from crab_xarray.model.columnar import bisect
+from crab_xarray.model.padding import AXIS, left_grid, true_span, was_moved
+from crab_xarray.model.udt import try_binary
 
 PREFIX = "region_"
 

@@ -14,7 +14,7 @@ import xarray as xr
 from crab_xarray.accessor.masks import main_array
 from crab_xarray.accessor.regions import trim
 from crab_xarray.errors import InvalidError
-from crab_xarray.spec.domain import SPACE_KINDS, Domain, parse_domain
+from crab_xarray.model.domain import SPACE_KINDS, Domain, parse_domain
 
 _BLOCK = 2**22
 _BY_NAME = {"time": "temporal", "x": "spatial", "y": "spatial", "z": "spatial", "channel": "chromatic"}

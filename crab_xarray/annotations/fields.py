@@ -18,8 +18,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crab_xarray.errors import InvalidError, quoted
-from crab_xarray.spec import keys
-from crab_xarray.spec.columns import flags, is_bytes, is_list, is_text, plain, valid
+from crab_xarray.model import columnar
+from crab_xarray.model.columns import flags, is_bytes, is_list, is_text, plain, valid
 
 _MIXED = "\0"
 EXACT = 2**53  # floats hold every integer up to this
@@ -94,8 +94,8 @@ def variants(columns: Mapping[str, pa.Array]) -> Iterator[tuple[np.ndarray, dict
     """Split rows into as few sets as give each column one type, for writing."""
     mixed = {name: array.flatten() for name, array in columns.items() if is_mixed(array.type)}
     which = {name: np.argmax([valid(part) for part in parts], axis=0) for name, parts in mixed.items()}
-    sets = keys.group([np.zeros(len(next(iter(columns.values()))), np.int64), *which.values()])
-    for number, first in enumerate(keys.first_of(sets)):
+    sets = columnar.group([np.zeros(len(next(iter(columns.values()))), np.int64), *which.values()])
+    for number, first in enumerate(columnar.first_of(sets)):
         rows = np.flatnonzero(sets == number)
         yield (
             rows,
@@ -107,7 +107,7 @@ def to_objects(array: pa.Array) -> np.ndarray:
     """Give Python values, with None for null."""
     out = np.full(len(array), None, object)
     for part in _parts(array):
-        out[valid(part)] = keys.objects(part.drop_null().to_pylist())
+        out[valid(part)] = columnar.objects(part.drop_null().to_pylist())
     return out
 
 
@@ -139,7 +139,7 @@ def to_series(array: pa.Array) -> pd.Series:
 
 def text_objects(array: pa.Array) -> np.ndarray:
     """Give text as an object array that shares repeated strings, with NaN for null as xarray has it."""
-    codes, distinct = keys.encode(array)
+    codes, distinct = columnar.encode(array)
     values = distinct.to_numpy(zero_copy_only=False).astype(object)
     values[~valid(distinct)] = np.nan
     return values[codes]
@@ -170,7 +170,7 @@ def to_coordinate(array: pa.Array) -> np.ndarray:
         return np.array(array.to_numpy(zero_copy_only=False))
     if is_text(kind):
         return text_objects(array)
-    return keys.objects(np.nan if value is None else _as_text(value) for value in to_objects(array))
+    return columnar.objects(np.nan if value is None else _as_text(value) for value in to_objects(array))
 
 
 def _as_text(value: Any) -> str:

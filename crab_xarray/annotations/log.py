@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 
 from crab_xarray.annotations import fields
 from crab_xarray.errors import InvalidError
-from crab_xarray.spec import columns, keys
-from crab_xarray.spec.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, flags, plain, valid
-from crab_xarray.spec.limits import MAX_AXES
+from crab_xarray.model import columnar, columns
+from crab_xarray.model.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, flags, plain, valid
+from crab_xarray.model.limits import MAX_AXES
 
 
 def tidy_log(table: pa.Table) -> pa.Table:
@@ -77,7 +77,7 @@ class Log:
             parts = [plain(t[name]) if name in t.column_names else pa.nulls(len(t)) for t in tables]
             self.columns[name] = fields.unify(parts)
         self.time = columns.micros(self.columns["last_modified"])
-        self.uuid = keys.byte_matrix(self.columns["uuid"], 16).view(">u8")
+        self.uuid = columnar.byte_matrix(self.columns["uuid"], 16).view(">u8")
         self.faults: dict[int, str] = {}
         self.boxes = self._check()
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from crab_xarray.annotations.nearby import Nearby, boxes_of
+from crab_xarray.annotations.box_index import BoxIndex, boxes_of
 from crab_xarray.codecs.base import Positions, as_array, count_below
 
 
@@ -34,13 +34,13 @@ class Raster:
         return cls(entry[order], lower[order], upper[order], (order + 1).astype(np.int32))
 
     @cached_property
-    def _nearby(self) -> Nearby:
-        return Nearby(self.entry, list(zip(self.lower.T, self.upper.T, strict=True)))
+    def _index(self) -> BoxIndex:
+        return BoxIndex(self.entry, list(zip(self.lower.T, self.upper.T, strict=True)))
 
     def within(self, key: Sequence[Positions]) -> Raster:
         """Keep the regions that a selection may touch; entries are renumbered by their place in it."""
         spans = [(positions[0], positions[-1]) if len(positions) else (0, -1) for positions in key[1:]]
-        place, rows = self._nearby.find(as_array(key[0]), spans)
+        place, rows = self._index.find(as_array(key[0]), spans)
         return Raster(place, self.lower[rows], self.upper[rows], self.number[rows])
 
     def paint(self, key: Sequence[Positions], dtype: np.dtype) -> np.ndarray:

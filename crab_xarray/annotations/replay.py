@@ -13,35 +13,35 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crab_xarray.annotations.log import Boxes, Log
-from crab_xarray.spec import keys
-from crab_xarray.spec.columns import FIELD, NULL_UUID, flags, valid
+from crab_xarray.model import columnar
+from crab_xarray.model.columns import FIELD, NULL_UUID, flags, valid
 
 
-def number_boxes(entity: np.ndarray, boxes: Boxes) -> np.ndarray:
+def number_boxes(entry_id: np.ndarray, boxes: Boxes) -> np.ndarray:
     """Number the boxes that are equal as exact fractions of their origin extents."""
-    parts = [entity]
-    first = keys.first_of(entity)
+    parts = [entry_id]
+    first = columnar.first_of(entry_id)
     for lower, upper, origin in zip(boxes.lower.T, boxes.upper.T, boxes.origin.T, strict=True):
         # Reducing fractions is slow, and needless while an entry's rows share an origin.
-        if (origin != origin[:1]).any() and (origin != origin[first][entity]).any():
+        if (origin != origin[:1]).any() and (origin != origin[first][entry_id]).any():
             divisor = np.gcd(np.gcd(lower, upper), origin)
             parts += [lower // divisor, upper // divisor, origin // divisor]
         else:
             parts += [lower, upper]
-    return keys.group(parts)
+    return columnar.group(parts)
 
 
 class Replay:
     """The outcome of a log. A *step* is a place in replay order, and ``rows[step]`` its row of the log."""
 
-    def __init__(self, log: Log, entity: np.ndarray, rows: np.ndarray) -> None:
+    def __init__(self, log: Log, entry_id: np.ndarray, rows: np.ndarray) -> None:
         self.log = log
         self.rows = rows
-        self.entity = entity[rows]
+        self.entry_id = entry_id[rows]
         box = (
-            number_boxes(entity, log.boxes)[rows]
+            number_boxes(entry_id, log.boxes)[rows]
             if not log.faults
-            else number_boxes(self.entity, log.boxes[rows])
+            else number_boxes(self.entry_id, log.boxes[rows])
         )
         count, steps = len(rows), np.arange(len(rows))
 
@@ -72,19 +72,21 @@ class Replay:
         home = root[self.life]
 
         lasting = first_life + ended
-        oldest = keys.first_of(home, lives)[lasting]
-        native = keys.first_of(self.life, lives)[lasting] if len(self.moves) else oldest
-        founder = np.where(native >= 0, native, oldest)
-        alive = np.flatnonzero(founder >= 0)
-        alive = alive[keys.stable_order(founder[alive])]
+        oldest = columnar.first_of(home, lives)[lasting]
+        native = columnar.first_of(self.life, lives)[lasting] if len(self.moves) else oldest
+        naming_row = np.where(native >= 0, native, oldest)
+        alive = np.flatnonzero(naming_row >= 0)
+        alive = alive[columnar.stable_order(naming_row[alive])]
         number = np.full(lives, -1)
         number[lasting[alive]] = np.arange(len(alive))
 
         self.region_of = number[home]  # for each step, or -1 once deleted
-        self.founder = rows[founder[alive]]  # the row that names each region
-        drawn = np.where(native >= 0, native, keys.first_of(box, boxes)) if len(self.moves) else founder
+        self.naming_row = rows[naming_row[alive]]  # the row that names each region
+        drawn = (
+            np.where(native >= 0, native, columnar.first_of(box, boxes)) if len(self.moves) else naming_row
+        )
         self.drawn = rows[drawn[alive]]  # a row that has each region's box
-        self.region_entity = entity[self.drawn]
+        self.region_entry_id = entry_id[self.drawn]
         self.pending = np.zeros(len(alive), bool)
         waiting = self.region_of[self.movers[self.targets < 0]]
         self.pending[waiting[waiting >= 0]] = True
@@ -93,18 +95,18 @@ class Replay:
         """Give the step that each move names: the first with that UUID, on the same entry if any is."""
         if not len(wanted):
             return np.zeros(0, np.int64)
-        asked, distinct = keys.encode(wanted)
+        asked, distinct = columnar.encode(wanted)
         offered = pc.index_in(self.log.columns["uuid"], distinct).fill_null(-1).to_numpy()[self.rows]
         steps = np.flatnonzero(offered >= 0)
-        anywhere = keys.first_of(offered, len(distinct), steps)[asked]
-        pairs = keys.group(
-            [np.r_[asked, offered[steps]], np.r_[self.entity[self.movers], self.entity[steps]]]
+        anywhere = columnar.first_of(offered, len(distinct), steps)[asked]
+        pairs = columnar.group(
+            [np.r_[asked, offered[steps]], np.r_[self.entry_id[self.movers], self.entry_id[steps]]]
         )
-        nearby = keys.first_of(pairs[len(asked) :], int(pairs.max()) + 1)[pairs[: len(asked)]]
+        nearby = columnar.first_of(pairs[len(asked) :], int(pairs.max()) + 1)[pairs[: len(asked)]]
         return np.where(nearby >= 0, np.r_[steps, -1][nearby], anywhere)
 
     def __len__(self) -> int:
-        return len(self.founder)
+        return len(self.naming_row)
 
     @cached_property
     def boxes(self) -> Boxes:
@@ -114,7 +116,7 @@ class Replay:
         """Give, for each group of steps, the row whose value of a field stands, or -1."""
         discards = self.log.discards(field)
         touched = (valid(self.log.columns[FIELD + field]) | discards)[self.rows]
-        step = keys.last_of(groups, count, np.flatnonzero(touched & (groups >= 0)))
+        step = columnar.last_of(groups, count, np.flatnonzero(touched & (groups >= 0)))
         rows = self.rows[step]
         return np.where((step < 0) | discards[rows], -1, rows)
 
@@ -122,12 +124,12 @@ class Replay:
     def fields(self) -> dict[str, pa.Array]:
         """Each field's accepted value for each region."""
         return {
-            name: keys.take(self.log.columns[FIELD + name], self.latest(name, self.region_of, len(self)))
+            name: columnar.take(self.log.columns[FIELD + name], self.latest(name, self.region_of, len(self)))
             for name in self.log.field_names
         }
 
-    def reaches_beyond(self, entities: np.ndarray) -> bool:
+    def reaches_beyond(self, entry_ids: np.ndarray) -> bool:
         """Tell whether a move may link these entities with rows of others."""
-        source, found = self.entity[self.movers], self.targets >= 0
-        target = np.where(found, self.entity[self.targets], -1)
-        return bool(((source != target) & (entities[source] | (found & entities[target]))).any())
+        source, found = self.entry_id[self.movers], self.targets >= 0
+        target = np.where(found, self.entry_id[self.targets], -1)
+        return bool(((source != target) & (entry_ids[source] | (found & entry_ids[target]))).any())

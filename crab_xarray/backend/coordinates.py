@@ -14,12 +14,12 @@ from crab_xarray.backend.fit import Fit
 from crab_xarray.backend.long_axis import LongAxisIndex
 from crab_xarray.backend.shims import ResidentVariable
 from crab_xarray.backend.stack import AxisValues
-from crab_xarray.deposit import labels
-from crab_xarray.spec import extras, keys
-from crab_xarray.spec.domain import BANDS, Domain
-from crab_xarray.spec.layout import Axis
-from crab_xarray.spec.limits import MAX_INDEXED_SAMPLES, check_allocation
-from crab_xarray.spec.padding import AXIS, grid_attrs
+from crab_xarray.deposit import tables
+from crab_xarray.model import columnar, extras
+from crab_xarray.model.domain import BANDS, Domain
+from crab_xarray.model.layout import Axis
+from crab_xarray.model.limits import MAX_INDEXED_SAMPLES, check_allocation
+from crab_xarray.model.padding import AXIS, grid_attrs
 
 
 class Coordinates:
@@ -30,7 +30,7 @@ class Coordinates:
         self.indexes: dict[str, Any] = {}
 
     def add(self, name: str, dims: tuple[str, ...], values: np.ndarray, attrs: Any = None) -> None:
-        self.variables[name] = labels.variable(dims, values, attrs, ResidentVariable)
+        self.variables[name] = tables.variable(dims, values, attrs, ResidentVariable)
 
     def add_all(self, dim: str, columns: Mapping[str, np.ndarray]) -> None:
         for name, values in columns.items():
@@ -96,7 +96,7 @@ class Coordinates:
             f"{name}_step", ("entry",), steps if stretch is None else steps * stretch, attrs | {AXIS: name}
         )
         if not linear or len(units) > 1:
-            texts = keys.objects(str(axis.domain) for axis in variants)
+            texts = columnar.objects(str(axis.domain) for axis in variants)
             self.add(f"{name}_domain_type", ("entry",), texts[variant], {AXIS: name})
         if linear and (origins := np.array([float(axis.scale.at(0)) for axis in variants])).any():
             self.add(f"{name}_origin", ("entry",), origins[variant], attrs | {AXIS: name})
@@ -128,7 +128,7 @@ class Coordinates:
                 continue
             shape = tuple(sizes[dim] for dim in dims)
             arrays = [
-                extras.unpack_array(spec)[keys.corner(shape)]
+                extras.unpack_array(spec)[columnar.corner(shape)]
                 if spec and spec["dims"] == first["dims"]
                 else None
                 for spec in specs
@@ -172,7 +172,7 @@ def _padded(arrays: Sequence[np.ndarray | None], shape: tuple[int, ...]) -> np.n
         out[...] = "NaT" if dtype.kind in "mM" else np.nan
     for place, array in enumerate(arrays):
         if array is not None:
-            out[place, *keys.corner(array.shape)] = array
+            out[place, *columnar.corner(array.shape)] = array
     return out
 
 

@@ -17,18 +17,18 @@ from crab_xarray.backend import shims
 from crab_xarray.backend.coordinates import Coordinates, fit_of
 from crab_xarray.backend.fit import Fit
 from crab_xarray.backend.stack import DataStack, RegionStack, padded_dtype
-from crab_xarray.deposit import labels
+from crab_xarray.deposit import tables
 from crab_xarray.deposit.contents import View
-from crab_xarray.deposit.entries import Entries
-from crab_xarray.spec import extras
-from crab_xarray.spec.columns import ANNOTATION_TYPE
-from crab_xarray.spec.layout import Axis, parse_axes
+from crab_xarray.deposit.data_rows import DataRows
+from crab_xarray.model import extras
+from crab_xarray.model.columns import ANNOTATION_TYPE
+from crab_xarray.model.layout import Axis, parse_axes
 
 CHUNK_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True)
-class Options:
+class DatasetOptions:
     """How to present a group. ``token`` is the fingerprint of the files and the selection."""
 
     token: str
@@ -43,17 +43,17 @@ class Options:
 class Group:
     """Entries that stack. Those known only from annotations have no ``rows``."""
 
-    entities: np.ndarray
+    entry_ids: np.ndarray
     rows: np.ndarray | None
     extents: np.ndarray
     dims: tuple[str, ...]
 
     @classmethod
     def of_rows(cls, view: View, rows: np.ndarray) -> Group:
-        entries = view.contents.catalogue.entries
+        data_rows = view.contents.catalogue.data_rows
         sound = rows if len(rows) else view.contents.usable
-        dims = entries.layout_of(sound[0]).dims if len(sound) else ()
-        return cls(view.contents.entity[rows], rows, entries.extents[rows, : len(dims)], dims)
+        dims = data_rows.layout_of(sound[0]).dims if len(sound) else ()
+        return cls(view.contents.entry_id[rows], rows, data_rows.extents[rows, : len(dims)], dims)
 
 
 def preferred_chunks(shape: Sequence[int], itemsize: int, order: Sequence[int]) -> list[int]:
@@ -71,16 +71,16 @@ def _common_attrs(stored: Sequence[Mapping[str, Any]], member: str) -> dict[str,
 
 
 class _Builder:
-    def __init__(self, view: View, group: Group, options: Options) -> None:
+    def __init__(self, view: View, group: Group, options: DatasetOptions) -> None:
         self.view, self.group, self.options = view, group, options
         catalogue = view.contents.catalogue
-        self.entries: Entries | None = None if group.rows is None else catalogue.entries.take(group.rows)
+        self.data_rows: DataRows | None = None if group.rows is None else catalogue.data_rows.take(group.rows)
         self.fit = Fit.of(options.shape, options.fit, group.dims)
         lengths = dict(enumerate(group.extents.max(axis=0, initial=0).tolist())) | dict(self.fit.sizes)
-        self.shape = (len(group.entities), *lengths.values())
+        self.shape = (len(group.entry_ids), *lengths.values())
         self.dims = group.dims if options.single else ("entry", *group.dims)
         self.coords = Coordinates()
-        members = group.entities if group.rows is None else group.rows
+        members = group.entry_ids if group.rows is None else group.rows
         self.token = hashlib.sha256(repr((options, group.dims)).encode() + members.tobytes()).hexdigest()
         used, self.extra = np.unique(
             catalogue.extra[group.rows if group.rows is not None else []], return_inverse=True
@@ -89,14 +89,14 @@ class _Builder:
         self.chunks: dict[str, int] = {}
 
     def axes(self) -> list[Axis]:
-        entries, shared = self.entries, []
+        data_rows, shared = self.data_rows, []
         for number, name in enumerate(self.group.dims):
             variants, variant = [Axis(name)], np.zeros(self.shape[0], np.int64)
-            if entries is not None and len(entries):
+            if data_rows is not None and len(data_rows):
                 variants = [
-                    layout.axes[number].with_log_scale(self.options.log_scale) for layout in entries.layouts
+                    layout.axes[number].with_log_scale(self.options.log_scale) for layout in data_rows.layouts
                 ]
-                variant = entries.layout
+                variant = data_rows.layout
             extents, length = self.group.extents[:, number], self.shape[number + 1]
             shared.append(self.coords.add_axis(variants, variant, extents, length, fit_of(self.fit, number)))
         return shared
@@ -104,43 +104,43 @@ class _Builder:
     def variable(self, stack: DataStack | RegionStack, attrs: dict[str, Any], **encoding: Any) -> xr.Variable:
         if not self.chunks:
             order = list(range(len(self.shape)))
-            if self.entries and any(
-                layout.mime_type.startswith(("video/", "audio/")) for layout in self.entries.layouts
+            if self.data_rows and any(
+                layout.mime_type.startswith(("video/", "audio/")) for layout in self.data_rows.layouts
             ):
                 # A stream decodes whole frames, wherever time stands among the declared axes.
                 order[1:] = sorted(order[1:], key=lambda axis: self.group.dims[axis - 1] != "time")
             sizes = preferred_chunks(self.shape, stack.dtype.itemsize, order)
             self.chunks = dict(zip(self.dims[::-1], sizes[::-1], strict=False))
-        alone = self.entries is not None and len(self.entries) == 1
-        label = self.entries.where(0) if self.entries and alone else self.view.contents.source.label
+        alone = self.data_rows is not None and len(self.data_rows) == 1
+        label = self.data_rows.where(0) if self.data_rows and alone else self.view.contents.source.label
         data = shims.lazy(stack, label, self.options.single)
         return shims.LazyVariable(self.dims, data, attrs, {"preferred_chunks": dict(self.chunks), **encoding})
 
-    def data(self, entries: Entries) -> xr.Variable:
-        if not len(entries):
+    def data(self, data_rows: DataRows) -> xr.Variable:
+        if not len(data_rows):
             return self.variable(
-                DataStack(f"data-{self.token}", self.shape, np.dtype(np.float32), entries), {}
+                DataStack(f"data-{self.token}", self.shape, np.dtype(np.float32), data_rows), {}
             )
-        layout, scaled = entries.layouts[0], self.options.mask_and_scale
+        layout, scaled = data_rows.layouts[0], self.options.mask_and_scale
         free = np.setdiff1d(np.arange(len(layout.axes)), [axis for axis, _ in self.fit.sizes])
         ragged = scaled and bool((self.group.extents != self.shape[1:])[:, free].any())
         unpack = scaled and layout.packing is not None
         dtype = layout.unpack(np.zeros(0, layout.dtype)).dtype if unpack else layout.dtype
         dtype = padded_dtype(dtype) if ragged else dtype
-        attrs = labels.data_attrs(layout, entries.bit_depth) | _common_attrs(self.extras, "attrs")
+        attrs = tables.data_attrs(layout, data_rows.bit_depth) | _common_attrs(self.extras, "attrs")
         packing = dict(zip(("scale_factor", "add_offset"), layout.packing or (), strict=False))
         # Not under xarray's own keys: those would pack NaN padding into integers on saving.
         stored = {"crab_dtype": layout.dtype.name, "crab_packing": layout.packing if unpack else None}
         # What a URI leads to can change while its row does not.
-        token = self.token if entries.uri.null_count == len(entries) else uuid.uuid4().hex
+        token = self.token if data_rows.uri.null_count == len(data_rows) else uuid.uuid4().hex
         stack = DataStack(
-            f"data-{token}", self.shape, dtype, entries, self.fit, np.nan if ragged else 0, unpack
+            f"data-{token}", self.shape, dtype, data_rows, self.fit, np.nan if ragged else 0, unpack
         )
         return self.variable(stack, attrs if unpack else attrs | packing, **stored)
 
     def regions(self, axes: Sequence[Axis], names: np.ndarray) -> dict[str, xr.Variable]:
         group, lengths = self.group, np.array(self.shape[1:], np.int64)
-        placed = labels.place(self.view, group.entities, group.extents, np.full(len(names), len(axes)))
+        placed = tables.place(self.view, group.entry_ids, group.extents, np.full(len(names), len(axes)))
         lower, upper, extents = placed.lower, placed.upper, group.extents[placed.entry]
         whole = ((lower == 0) & (upper == extents)).all(axis=0)
         if self.fit.sizes:
@@ -153,10 +153,10 @@ class _Builder:
         for number, axis in enumerate(axes):
             coords.add_bounds(axis, self.shape[number + 1], lower[:, number], upper[:, number], whole[number])
         coords.add_all(
-            "region", labels.region_fields(self.view, placed.regions, {*coords.variables, *group.dims})
+            "region", tables.region_fields(self.view, placed.regions, {*coords.variables, *group.dims})
         )
         coords.add_all(
-            "entry", labels.entry_fields(self.view, group.entities, {*coords.variables, *group.dims})
+            "entry", tables.entry_fields(self.view, group.entry_ids, {*coords.variables, *group.dims})
         )
         raster = Raster.of(placed.entry, lower, upper)
         variables = {"labels": np.int32, "mask": np.bool_}  # the wider first, in case it sets the chunks
@@ -167,12 +167,12 @@ class _Builder:
 
     def build(self) -> xr.Dataset:
         contents, coords = self.view.contents, self.coords
-        known = labels.identity(contents, self.group.entities, self.group.rows)
+        known = tables.identity(contents, self.group.entry_ids, self.group.rows)
         names = known.pop("entry")
         coords.add_index("entry", names)
         coords.add_all("entry", known)
         axes = self.axes()
-        variables = {} if self.entries is None else {"data": self.data(self.entries)}
+        variables = {} if self.data_rows is None else {"data": self.data(self.data_rows)}
         if contents.source.of_kind(ANNOTATION_TYPE):
             variables |= self.regions(axes, names)
         # The log has the last word on its fields, even where it has since discarded one.
@@ -194,18 +194,18 @@ class _Builder:
         return dataset
 
 
-def build_dataset(view: View, group: Group, options: Options) -> xr.Dataset:
+def build_dataset(view: View, group: Group, options: DatasetOptions) -> xr.Dataset:
     return _Builder(view, group, options).build()
 
 
 def groups_without_data(view: View) -> dict[str, Group]:
     """Group the entries that only annotations tell of, by their number of axes."""
-    entities = view.entities[np.isin(view.entities, view.contents.replay.region_entity[view.regions])]
-    extents, ndim = labels.origin_extents(view, entities)
+    entry_ids = view.entry_ids[np.isin(view.entry_ids, view.contents.replay.region_entry_id[view.regions])]
+    extents, ndim = tables.origin_extents(view, entry_ids)
     groups = {}
     for count in np.unique(ndim).tolist():
         dims = tuple(axis.name for axis in parse_axes(None, count))
         groups["_".join(dims) or "scalar"] = Group(
-            entities[ndim == count], None, extents[ndim == count, :count], dims
+            entry_ids[ndim == count], None, extents[ndim == count, :count], dims
         )
     return groups

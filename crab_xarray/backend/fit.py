@@ -11,10 +11,10 @@ from operator import iadd
 
 import numpy as np
 
-from crab_xarray.codecs.base import Key, Positions, as_array
+from crab_xarray.codecs.base import OuterKey, Positions, as_array
 from crab_xarray.errors import InvalidError, quoted
-from crab_xarray.spec.limits import check_allocation
-from crab_xarray.spec.padding import centre_offset
+from crab_xarray.model.limits import check_allocation
+from crab_xarray.model.padding import centre_offset
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ _small_taps = lru_cache(maxsize=512)(_taps)  # many small images have few distin
 
 
 def resample(
-    fetch: Callable[[Key], np.ndarray], key: Key, extents: Sequence[int], sizes: Sequence[int]
+    fetch: Callable[[OuterKey], np.ndarray], key: OuterKey, extents: Sequence[int], sizes: Sequence[int]
 ) -> np.ndarray:
     """Give a selection from an entry as resized, in the entry's own type."""
     taps = {}

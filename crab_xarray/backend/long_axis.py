@@ -13,8 +13,8 @@ from xarray.indexes import PandasIndex
 
 from crab_xarray.backend.shims import AxisVariable, IndexSelResult, lazy
 from crab_xarray.backend.stack import AxisValues
-from crab_xarray.spec.keys import bisect
-from crab_xarray.spec.limits import MAX_INDEXED_SAMPLES
+from crab_xarray.model.columnar import bisect
+from crab_xarray.model.limits import MAX_INDEXED_SAMPLES
 
 
 class LongAxisIndex(xr.Index):

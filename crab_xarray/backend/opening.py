@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from crab_xarray.backend.dataset import Group, Options, build_dataset, groups_without_data
+from crab_xarray.backend.dataset import DatasetOptions, Group, build_dataset, groups_without_data
 from crab_xarray.deposit.contents import View
 from crab_xarray.deposit.core import Deposit, open_deposit, pick_renditions
 from crab_xarray.deposit.groups import group_rows
 from crab_xarray.deposit.search import as_udts
 from crab_xarray.errors import InvalidError, UnknownError, quoted
-from crab_xarray.spec.columns import DATA_TYPE
+from crab_xarray.model.columns import DATA_TYPE
 
 
 def _choose(name: str, value: Any, choices: tuple[str, ...]) -> None:
@@ -24,12 +24,12 @@ def _choose(name: str, value: Any, choices: tuple[str, ...]) -> None:
 
 
 def _narrowed(view: View, rows: np.ndarray) -> View:
-    entities = view.entities[np.isin(view.entities, view.contents.entity[rows])]
-    return replace(view, rows=rows).keep(entities)
+    entry_ids = view.entry_ids[np.isin(view.entry_ids, view.contents.entry_id[rows])]
+    return replace(view, rows=rows).keep(entry_ids)
 
 
 def _listing(groups: Mapping[str, Group]) -> str:
-    shown = [f"{name} ({len(group.entities):,})" for name, group in list(groups.items())[:20]]
+    shown = [f"{name} ({len(group.entry_ids):,})" for name, group in list(groups.items())[:20]]
     return ", ".join(shown) + (", ..." if len(groups) > 20 else "")
 
 
@@ -38,17 +38,17 @@ def _groups(
 ) -> tuple[View, dict[str, Group]]:
     """Choose what to open. ``named`` is true when the caller listed UDTs."""
     source = view.contents.source
-    lost = view.entities[view.default_row[view.entities] < 0]
+    lost = view.entry_ids[view.default_row[view.entry_ids] < 0]
     if named:
-        for entity in lost:
-            if len(view.rows) or isinstance(view.explain_absence(entity), InvalidError):
-                raise view.explain_absence(entity)
+        for entry_id in lost:
+            if len(view.rows) or isinstance(view.explain_absence(entry_id), InvalidError):
+                raise view.explain_absence(entry_id)
     elif not len(view.rows) and (bad := [fault for fault in view.faults() if fault.kind == DATA_TYPE]):
-        raise view.explain_absence(bad[0].entity)
+        raise view.explain_absence(bad[0].entry_id)
     if sha256 is not None:
         chosen = pick_renditions(view, view.rows, sha256)
         # Entries that were asked for by name stay, as their largest rendition.
-        others = view.rows[~np.isin(view.contents.entity[view.rows], view.contents.entity[chosen])]
+        others = view.rows[~np.isin(view.contents.entry_id[view.rows], view.contents.entry_id[chosen])]
         view = _narrowed(view, view.rows[np.isin(view.rows, np.r_[chosen, others] if named else chosen)])
     if named and group is None and not tree and len(view.rows):
         view = _narrowed(view, view.default_rows)
@@ -108,7 +108,7 @@ def open_groups(
     if not groups and not tree:
         groups = {"": Group.of_rows(view, view.rows)}
     scaled = mask_and_scale is None or bool(mask_and_scale)
-    options = Options(deposit.__dask_tokenize__(), single, scaled, log_scale, shape, fit)
+    options = DatasetOptions(deposit.__dask_tokenize__(), single, scaled, log_scale, shape, fit)
     dropped = [drop_variables] if isinstance(drop_variables, str) else list(drop_variables or ())
     datasets = {}
     for name, members in groups.items():

@@ -14,7 +14,7 @@ from xarray.core import indexing
 from crab_xarray.backend.stack import Stack
 from crab_xarray.codecs.base import CHUNKED, Positions
 from crab_xarray.errors import naming
-from crab_xarray.spec.limits import check_allocation
+from crab_xarray.model.limits import check_allocation
 
 IndexSelResult = indexing.IndexSelResult
 Parts = tuple[tuple[Positions, Any], ...]

@@ -9,11 +9,11 @@ import numpy as np
 
 from crab_xarray.annotations.raster import Raster
 from crab_xarray.backend.fit import Fit, resample
-from crab_xarray.codecs.base import Key, as_array, count_below, outer, within
-from crab_xarray.deposit.entries import Entries
+from crab_xarray.codecs.base import OuterKey, as_array, count_below, outer, within
+from crab_xarray.deposit.data_rows import DataRows
 from crab_xarray.errors import InvalidError, warn
-from crab_xarray.spec.domain import Scale
-from crab_xarray.spec.keys import corner
+from crab_xarray.model.columnar import corner
+from crab_xarray.model.domain import Scale
 from crab_xarray.storage.cache import INDEXES
 
 _WASTE_BYTES = 10**9
@@ -38,30 +38,30 @@ class DataStack:
     token: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    entries: Entries
+    data_rows: DataRows
     fit: Fit = field(default_factory=Fit)
     fill: float = 0
     unpack: bool = False
 
-    def subset(self, key: Key) -> tuple[DataStack, Key]:
+    def subset(self, key: OuterKey) -> tuple[DataStack, OuterKey]:
         """Give a stack of just the entries that a selection needs, and the same selection from it."""
         shape = (len(key[0]), *self.shape[1:])
-        return replace(self, shape=shape, entries=self.entries.take(as_array(key[0]))), (
+        return replace(self, shape=shape, data_rows=self.data_rows.take(as_array(key[0]))), (
             range(shape[0]),
             *key[1:],
         )
 
-    def read(self, key: Key) -> np.ndarray:
-        entries, which, inner = self.entries, as_array(key[0]), key[1:]
+    def read(self, key: OuterKey) -> np.ndarray:
+        data_rows, which, inner = self.data_rows, as_array(key[0]), key[1:]
         lengths = tuple(map(len, key))
-        extents = entries.extents[which, : len(inner)]
+        extents = data_rows.extents[which, : len(inner)]
         offsets, sizes = self.fit.placement(extents)
         seen = np.ones(len(which), np.int64)
         for positions, offset, size in zip(inner, offsets.T, sizes.T, strict=True):
             seen *= count_below(positions, offset + size) - count_below(positions, offset)
         self._note_padding(math.prod(lengths), int(seen.sum()))
 
-        small = entries.is_small(which)
+        small = data_rows.is_small(which)
         if len(which) == 1 and not small[0] and seen[0] == math.prod(lengths[1:]) and seen[0]:
             return self._place(which[0], None, inner, offsets[0], sizes[0])[1].astype(self.dtype, copy=False)[
                 None
@@ -71,7 +71,7 @@ class DataStack:
             isinstance(k, range) and k == range(n) for k, n in zip(inner, self.shape[1:], strict=True)
         )
         batch = np.flatnonzero(small & (seen > 0))
-        for place, whole in entries.views(which[batch]):
+        for place, whole in data_rows.views(which[batch]):
             j = int(batch[place])
             if as_stored:
                 out[j, ...][corner(whole.shape)] = self._present(which[j], whole)
@@ -84,17 +84,17 @@ class DataStack:
         return out
 
     def _place(
-        self, i: int, whole: np.ndarray | None, key: Key, offsets: np.ndarray, sizes: np.ndarray
+        self, i: int, whole: np.ndarray | None, key: OuterKey, offsets: np.ndarray, sizes: np.ndarray
     ) -> tuple[tuple[slice, ...], np.ndarray]:
         """Give where an entry lies in a selection, and its values there."""
         spans = [within(k, a, a + n) for k, a, n in zip(key, offsets.tolist(), sizes.tolist(), strict=True)]
         own = tuple(positions for _, positions in spans)
 
-        def fetch(part: Key) -> np.ndarray:
-            return self.entries.part(i, part) if whole is None else outer(whole, part)
+        def fetch(part: OuterKey) -> np.ndarray:
+            return self.data_rows.part(i, part) if whole is None else outer(whole, part)
 
         values = (
-            resample(fetch, own, self.entries.shape(i), sizes.tolist()) if self.fit.resizes else fetch(own)
+            resample(fetch, own, self.data_rows.shape(i), sizes.tolist()) if self.fit.resizes else fetch(own)
         )
         return tuple(where for where, _ in spans), self._present(i, values)
 
@@ -102,9 +102,9 @@ class DataStack:
         wide = values.dtype.kind in "iu" and values.itemsize == 8 and self.dtype.kind == "f"
         if wide and not self.unpack and values.size and max(int(values.max()), -int(values.min())) > 2**53:
             raise InvalidError(
-                f"{self.entries.where(i)}: NaN padding would round its integers; open with mask_and_scale=False"
+                f"{self.data_rows.where(i)}: NaN padding would round its integers; open with mask_and_scale=False"
             )
-        return self.entries.layout_of(i).unpack(values) if self.unpack else values
+        return self.data_rows.layout_of(i).unpack(values) if self.unpack else values
 
     def _note_padding(self, samples: int, real: int) -> None:
         """Add up this process's reads, since under Dask no single one is large."""
@@ -128,11 +128,11 @@ class RegionStack:
     dtype: np.dtype
     raster: Raster
 
-    def subset(self, key: Key) -> tuple[RegionStack, Key]:
+    def subset(self, key: OuterKey) -> tuple[RegionStack, OuterKey]:
         shape = (len(key[0]), *self.shape[1:])
         return replace(self, shape=shape, raster=self.raster.within(key)), (range(shape[0]), *key[1:])
 
-    def read(self, key: Key) -> np.ndarray:
+    def read(self, key: OuterKey) -> np.ndarray:
         return self.raster.paint(key, self.dtype)
 
 
@@ -155,13 +155,13 @@ class AxisValues:
     def dtype(self) -> np.dtype:
         return self.scale.at([0]).dtype
 
-    def subset(self, key: Key) -> tuple[AxisValues, Key]:
+    def subset(self, key: OuterKey) -> tuple[AxisValues, OuterKey]:
         return self, key
 
     def at(self, places: np.ndarray) -> np.ndarray:
         return self.scale.at(self.positions.start + self.positions.step * places)
 
-    def read(self, key: Key) -> np.ndarray:
+    def read(self, key: OuterKey) -> np.ndarray:
         return self.at(as_array(key[0]))
 
 

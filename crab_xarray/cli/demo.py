@@ -92,7 +92,7 @@ def demo(source: str | None, out: Path, data_only: bool, storage_options: dict[s
     import xarray as xr
 
     from crab_xarray.cli.synthetic import write_deposit
-    from crab_xarray.storage.sources import Place
+    from crab_xarray.storage.sources import Location
     from crab_xarray.storage.staging import staged_folder
 
     out.mkdir(parents=True, exist_ok=True)
@@ -100,7 +100,7 @@ def demo(source: str | None, out: Path, data_only: bool, storage_options: dict[s
     if source is None:
         source = str(out / "deposit")
         if not Path(source).exists():  # one from an earlier run may have been annotated since
-            with staged_folder(Place.of(source)) as folder:
+            with staged_folder(Location.of(source)) as folder:
                 write_deposit(Path(folder.path))
         _show(f"The synthetic deposit is in {source}")
     if data_only:

@@ -143,7 +143,7 @@ def export(
     prefix that gets the deposit's declaration.
     """
     from crab_xarray.interop import beat, neurarrow, neuroglancer, onda
-    from crab_xarray.storage.sources import Place
+    from crab_xarray.storage.sources import Location
     from crab_xarray.storage.staging import Staging
 
     _check_options(format, ("udt",) if format == "neuroglancer" else (), _APPLIES)
@@ -165,7 +165,7 @@ def export(
             neurarrow.from_crab(deposit, target, storage_options=storage_options)
         else:
             declaration = beat.declare(deposit)
-            place = Place.of(target, storage_options) / f"dataformats/{declaration.name}.json"
+            place = Location.of(target, storage_options) / f"dataformats/{declaration.name}.json"
             with Staging() as staging, staging.open(place) as handle:
                 handle.write(
                     json.dumps(

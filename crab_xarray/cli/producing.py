@@ -71,11 +71,11 @@ def pack(
     Each video, sound or image in FOLDER is stored unchanged, with its relative path as the element of its
     UDT. TARGET is a .parquet file, or a folder that gets data.parquet.
     """
-    from crab_xarray.spec.columns import parse_time
-    from crab_xarray.spec.layout import RAW, SUFFIXES
-    from crab_xarray.storage.sources import Place
+    from crab_xarray.model.columns import parse_time
+    from crab_xarray.model.layout import RAW, SUFFIXES
+    from crab_xarray.storage.sources import Location
 
-    root = Place.of(folder)
+    root = Location.of(folder)
     listed = list(root.walk())
     paths = [path for path in listed if SUFFIXES.get(os.path.splitext(path)[1].lower(), RAW) != RAW]
     if not paths:

@@ -14,7 +14,7 @@ from crab_xarray.errors import InvalidError
 from crab_xarray.storage.blob import Blob
 
 Positions = range | np.ndarray
-Key = tuple[Positions, ...]
+OuterKey = tuple[Positions, ...]
 # Whether the read is one Dask chunk of several, so that its neighbours will be wanted too.
 CHUNKED = ContextVar("chunked", default=False)
 
@@ -75,7 +75,7 @@ class Decoder(ABC):
     _thread_safe = False
 
     @abstractmethod
-    def read(self, key: Key) -> np.ndarray:
+    def read(self, key: OuterKey) -> np.ndarray:
         """Decode an outer selection.
 
         Parameters
@@ -96,7 +96,7 @@ class Decoder(ABC):
 Codec = Callable[[Blob, Declared | None], np.ndarray | Decoder]
 
 
-def outer(array: np.ndarray, key: Key, start: int = 0) -> np.ndarray:
+def outer(array: np.ndarray, key: OuterKey, start: int = 0) -> np.ndarray:
     """Take an outer selection from the axes from ``start`` on."""
     slices = [slice(k.start, k.stop, k.step) if isinstance(k, range) else slice(None) for k in key]
     array = array[(*[slice(None)] * start, *slices, ...)]
@@ -140,5 +140,5 @@ class ArrayDecoder(Decoder):
     def __init__(self, array: np.ndarray, axes: tuple[str, ...] | None = None) -> None:
         self.array, self.axes, self.shape, self.dtype = array, axes, array.shape, array.dtype
 
-    def read(self, key: Key) -> np.ndarray:
+    def read(self, key: OuterKey) -> np.ndarray:
         return np.array(outer(self.array, key))

@@ -11,10 +11,10 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from crab_xarray.codecs.base import ArrayDecoder, Codec, Declared, Decoder, Key, as_array, mismatch
+from crab_xarray.codecs.base import ArrayDecoder, Codec, Declared, Decoder, OuterKey, as_array, mismatch
 from crab_xarray.errors import InvalidError
-from crab_xarray.spec.domain import SPACE_KINDS
-from crab_xarray.spec.limits import check_allocation
+from crab_xarray.model.domain import SPACE_KINDS
+from crab_xarray.model.limits import check_allocation
 from crab_xarray.storage.blob import Blob
 
 # For each EXIF orientation that swaps the axes: whether the stored y and x run backwards.
@@ -125,7 +125,7 @@ class Conformed:
             raise mismatch(shape, declared)
         self._mapping = mapping
 
-    def read(self, key: Key) -> np.ndarray:
+    def read(self, key: OuterKey) -> np.ndarray:
         """Decode an outer selection of the declared axes."""
         extents, lengths = self._declared.extents, [len(positions) for positions in key]
         check_allocation(math.prod(lengths) * self._declared.dtype.itemsize)

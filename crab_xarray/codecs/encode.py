@@ -11,8 +11,8 @@ import numpy as np
 
 from crab_xarray.codecs.ffmpeg import executable
 from crab_xarray.errors import InvalidError, quoted
-from crab_xarray.spec.domain import SPACE_KINDS
-from crab_xarray.spec.layout import parse_mime
+from crab_xarray.model.domain import SPACE_KINDS
+from crab_xarray.model.layout import parse_mime
 from crab_xarray.storage.files import Spool
 
 

@@ -15,7 +15,7 @@ from typing import IO, Any, cast
 
 from crab_xarray.codecs.base import Declared
 from crab_xarray.errors import InvalidError, StorageError
-from crab_xarray.spec.limits import option
+from crab_xarray.model.limits import option
 from crab_xarray.storage.blob import Blob
 
 DEMUXERS = {

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from crab_xarray.codecs.base import CHUNKED, Declared, Decoder, Key, Positions, outer
+from crab_xarray.codecs.base import CHUNKED, Declared, Decoder, OuterKey, Positions, outer
 from crab_xarray.codecs.conform import match_axes
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.cache import FRAMES
@@ -157,7 +157,7 @@ class VideoDecoder(Decoder):
                 self._changed.notify_all()
         yield from held
 
-    def read(self, key: Key) -> np.ndarray:
+    def read(self, key: OuterKey) -> np.ndarray:
         out = np.empty([len(positions) for positions in key], self.dtype)
         direct = not self._planar and math.prod(out.shape[1:]) == math.prod(self.shape[1:])
         with closing(self._pictures(key[0], out if direct else None)) as pictures:

@@ -13,7 +13,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from crab_xarray.codecs.base import Declared, Decoder, Key, outer, within
+from crab_xarray.codecs.base import Declared, Decoder, OuterKey, outer, within
 from crab_xarray.codecs.ffmpeg import Input, Process, demuxer_for, parse_framecrc
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.blob import Blob
@@ -113,7 +113,7 @@ class PackedAudio(Decoder):
             self._seekable = False
             return self._frames(start, stop)
 
-    def read(self, key: Key) -> np.ndarray:
+    def read(self, key: OuterKey) -> np.ndarray:
         times, done = key[0], 0
         out = np.empty((len(times), len(key[1])), self.dtype)
         while done < len(times):

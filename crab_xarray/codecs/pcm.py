@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import soundfile
 
-from crab_xarray.codecs.base import Declared, Decoder, Key, outer, within
+from crab_xarray.codecs.base import Declared, Decoder, OuterKey, outer, within
 from crab_xarray.codecs.packed_audio import PackedAudio
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.blob import Blob, GuardedReader
@@ -56,7 +56,7 @@ class PcmAudio(Decoder):
             values >>= wide.itemsize * 8 - (self.bit_depth or 0)
         return values + 128 if self.dtype.kind == "u" else values
 
-    def read(self, key: Key) -> np.ndarray:
+    def read(self, key: OuterKey) -> np.ndarray:
         times, done = key[0], 0
         out = np.empty((len(times), len(key[1])), self.dtype)
         while done < len(times):

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from crab_xarray.codecs.base import Declared, Decoder, Key, as_array, outer, within
+from crab_xarray.codecs.base import Declared, Decoder, OuterKey, as_array, outer, within
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.blob import Blob
 from crab_xarray.storage.files import Buffer
@@ -35,7 +35,7 @@ class RawDecoder(Decoder):
         check_length(blob.size, shape, dtype)
         self._blob, self.shape, self.dtype = blob, shape, dtype
 
-    def read(self, key: Key) -> np.ndarray:
+    def read(self, key: OuterKey) -> np.ndarray:
         if not self.shape:
             return view_raw(self._blob.read(), (), self.dtype).copy()
         # Split the axes: those up to `last` choose which units to fetch, and a unit is fetched whole.

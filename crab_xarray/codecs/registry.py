@@ -7,7 +7,7 @@ from importlib.metadata import entry_points
 
 from crab_xarray.codecs.base import Codec
 from crab_xarray.errors import InvalidError, quoted
-from crab_xarray.spec.layout import parse_mime
+from crab_xarray.model.layout import parse_mime
 
 GROUP = "crab_xarray.codecs"
 registered: dict[str, Codec] = {}

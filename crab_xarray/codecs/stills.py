@@ -13,7 +13,7 @@ from PIL import Image, JpegImagePlugin
 
 from crab_xarray.codecs.base import ArrayDecoder, Declared, Decoder, mismatch
 from crab_xarray.errors import InvalidError
-from crab_xarray.spec.limits import check_allocation
+from crab_xarray.model.limits import check_allocation
 from crab_xarray.storage.blob import Blob
 
 _ORIENTATION = 0x0112

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from crab_xarray.codecs.base import Declared, Decoder, Key, as_array, outer, within
+from crab_xarray.codecs.base import Declared, Decoder, OuterKey, as_array, outer, within
 from crab_xarray.codecs.raw import RawDecoder
 from crab_xarray.errors import InvalidError
-from crab_xarray.spec.limits import check_allocation
+from crab_xarray.model.limits import check_allocation
 from crab_xarray.storage.blob import Blob
 
 _THUMBNAIL_OR_MASK = 0b101
@@ -57,7 +57,7 @@ class TiffDecoder(Decoder):
             return self._file.series[0].size // first.size
         return 0
 
-    def read(self, key: Key) -> np.ndarray:
+    def read(self, key: OuterKey) -> np.ndarray:
         out = np.empty([len(positions) for positions in key], self.dtype)
         for place, number in zip(out, key[0], strict=True):
             index, z = divmod(int(number), self._pages[0].shaped[1])
@@ -72,7 +72,7 @@ class TiffDecoder(Decoder):
             place[...] = values
         return out
 
-    def _stored(self, page: Any, skip: int, z: int, key: Key) -> np.ndarray:
+    def _stored(self, page: Any, skip: int, z: int, key: OuterKey) -> np.ndarray:
         """Read an uncompressed page by range."""
         start = page.dataoffsets[0] + skip
         if start + page.nbytes > self._blob.size:
@@ -84,7 +84,7 @@ class TiffDecoder(Decoder):
         values = values.byteswap() if self._file.byteorder == ">" else values
         return values[:, 0, :, :, 0].transpose(1, 2, 0) if planar else values[0, 0]
 
-    def _segments(self, page: Any, z: int, key: Key) -> np.ndarray:
+    def _segments(self, page: Any, z: int, key: OuterKey) -> np.ndarray:
         """Decode the strips or tiles that the selection touches."""
         planes, *extents, samples = page.shaped
         tile = (page.tiledepth, page.tilelength, page.tilewidth)

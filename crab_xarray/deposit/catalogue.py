@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from crab_xarray.deposit.entries import Entries, Home
+from crab_xarray.deposit.data_rows import DataRows, RowGroup
 from crab_xarray.errors import CrabError, naming
-from crab_xarray.spec import columns, extras, keys
-from crab_xarray.spec import udt as udts
-from crab_xarray.spec.columns import DATA_SCHEMA, plain, valid
-from crab_xarray.spec.layout import RAW, Layout, parse_layout
-from crab_xarray.spec.limits import MAX_ENTRY_BYTES, MAX_EXPANSION
+from crab_xarray.model import columnar, columns, extras
+from crab_xarray.model import udt as udts
+from crab_xarray.model.columns import DATA_SCHEMA, plain, valid
+from crab_xarray.model.layout import RAW, Layout, parse_layout
+from crab_xarray.model.limits import MAX_ENTRY_BYTES, MAX_EXPANSION
 from crab_xarray.storage.cells import chunk_of
 from crab_xarray.storage.crabfile import CrabFile
 from crab_xarray.storage.uris import UriRule
@@ -44,7 +44,7 @@ def read_rows(file: CrabFile, groups: Sequence[int], names: Sequence[str] = SMAL
 class Catalogue:
     """Every row that was read, in order of path and row; ``faults`` says which are unusable and why."""
 
-    entries: Entries
+    data_rows: DataRows
     udt_bin: pa.Array
     collected: np.ndarray
     extra: np.ndarray  # into `extras`
@@ -52,14 +52,14 @@ class Catalogue:
     faults: dict[int, str]
 
     def __len__(self) -> int:
-        return len(self.entries)
+        return len(self.data_rows)
 
 
 def _describe(table: pa.Table, ndim: np.ndarray) -> tuple[Any, ...]:
     """Parse each distinct combination of the text columns once."""
     names = (*_DESCRIPTION, "x_xarray")
-    kind = keys.group([ndim, *(keys.encode(table[name])[0] for name in names)])
-    first = keys.first_of(kind)
+    kind = columnar.group([ndim, *(columnar.encode(table[name])[0] for name in names)])
+    first = columnar.first_of(kind)
     layouts: dict[Layout, int] = {}
     numbers, parsed, causes = [], [], {}
     texts = [plain(table[name]).take(first).to_pylist() for name in names]
@@ -112,8 +112,8 @@ def build_catalogue(
     size = np.where(raw & in_file, nbytes, -1)
     stored = np.where(size >= 0, size + 4, 0)
     before = np.cumsum(stored) - stored
-    home, row, room = np.zeros((3, len(table)), np.int64)
-    homes: list[Home] = []
+    row_group, row, room = np.zeros((3, len(table)), np.int64)
+    row_groups: list[RowGroup] = []
     at = 0
     for file, groups, _ in parts:
         rule, metadata = UriRule(file.place, file.root, prefixes), file.footer.metadata
@@ -122,10 +122,10 @@ def build_catalogue(
             rows = slice(at, at := at + int(firsts[group + 1] - firsts[group]))
             predictable = ((size[rows] >= 0) | ~in_file[rows]).all()
             chunk = chunk_of(file.footer, group, int(stored[rows].sum()) if predictable else -1)
-            home[rows], row[rows] = len(homes), np.arange(rows.stop - rows.start)
+            row_group[rows], row[rows] = len(row_groups), np.arange(rows.stop - rows.start)
             before[rows] -= before[rows.start]
             room[rows] = -1 if chunk is None else chunk.expanded
-            homes.append(Home(file.footer.file, int(firsts[group]), chunk, rule))
+            row_groups.append(RowGroup(file.footer.file, int(firsts[group]), chunk, rule))
 
     # Caught now, these cannot inflate the padded size of the sound entries beside them.
     refuse(in_file & (room < 0), "the row has neither data nor a data_uri")
@@ -142,15 +142,15 @@ def build_catalogue(
     if (unknown := collected == columns.NO_TIME).any():
         collected = np.where(unknown, udt_times(udt_bin), collected)
     depth = np.minimum(plain(table["bit_depth"]).fill_null(0).to_numpy(), 1024).astype(np.int64)
-    described_rows = (home, row, before, size, layout, extents, depth, udt, plain(table["sha256"]), uri)
+    described_rows = (row_group, row, before, size, layout, extents, depth, udt, plain(table["sha256"]), uri)
     return Catalogue(
-        Entries(homes, layouts, *described_rows, verify), udt_bin, collected, extra, parsed, faults
+        DataRows(row_groups, layouts, *described_rows, verify), udt_bin, collected, extra, parsed, faults
     )
 
 
 def sample_bytes(udt_bin: pa.Array) -> np.ndarray:
     """Give the compact form of binary UDTs as rows of bytes."""
-    rows = keys.byte_matrix(pc.binary_slice(udt_bin, 0, udts.COMPACT_BYTES), udts.COMPACT_BYTES).copy()
+    rows = columnar.byte_matrix(pc.binary_slice(udt_bin, 0, udts.COMPACT_BYTES), udts.COMPACT_BYTES).copy()
     rows[:, 0] = 2
     return rows
 

@@ -12,14 +12,14 @@ import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 
-from crab_xarray.deposit import labels, statistics
+from crab_xarray.deposit import statistics, tables
 from crab_xarray.deposit.contents import View
-from crab_xarray.deposit.entries import Entries
+from crab_xarray.deposit.data_rows import DataRows
 from crab_xarray.errors import InvalidError, quoted
-from crab_xarray.spec import extras, keys
-from crab_xarray.spec.domain import BANDS, SPACE_KINDS
-from crab_xarray.spec.layout import Axis
-from crab_xarray.spec.limits import MAX_INDEXED_SAMPLES
+from crab_xarray.model import columnar, extras
+from crab_xarray.model.domain import BANDS, SPACE_KINDS
+from crab_xarray.model.layout import Axis
+from crab_xarray.model.limits import MAX_INDEXED_SAMPLES
 
 TASK_BYTES = 16 * 2**20
 _OVERHEAD = 256  # what an entry costs beyond its bytes
@@ -38,7 +38,7 @@ class Call:
 def split(cost: np.ndarray) -> list[slice]:
     """Cut a sequence into tasks of about `TASK_BYTES`."""
     cost = np.minimum(cost + _OVERHEAD, TASK_BYTES)
-    return keys.runs((np.cumsum(cost) - cost) // TASK_BYTES)
+    return columnar.runs((np.cumsum(cost) - cost) // TASK_BYTES)
 
 
 def _columns(
@@ -77,9 +77,9 @@ def _axis_coordinates(axis: Axis, size: int) -> xr.Coordinates:
     return xr.Coordinates(coords)
 
 
-def _labelled(entries: Entries, i: int, values: np.ndarray, extra: Mapping[str, Any]) -> xr.DataArray:
-    layout = entries.layout_of(i)
-    variables: dict[Any, xr.Variable] = {"entry": xr.Variable((), entries.udt[i].as_py())}
+def _labelled(data_rows: DataRows, i: int, values: np.ndarray, extra: Mapping[str, Any]) -> xr.DataArray:
+    layout = data_rows.layout_of(i)
+    variables: dict[Any, xr.Variable] = {"entry": xr.Variable((), data_rows.udt[i].as_py())}
     indexes: dict[Any, xr.Index] = {}
     for axis, size in zip(layout.axes, values.shape, strict=True):
         coords = (_axis_coordinates if size <= 4096 else _axis_coordinates.__wrapped__)(axis, size)
@@ -92,7 +92,7 @@ def _labelled(entries: Entries, i: int, values: np.ndarray, extra: Mapping[str, 
         variables[name] = variable[
             {dim: slice(values.shape[layout.dims.index(dim)]) for dim in variable.dims}
         ]
-    attrs = labels.data_attrs(layout, entries.bit_depth[i : i + 1]) | extras.unpack_attrs(
+    attrs = tables.data_attrs(layout, data_rows.bit_depth[i : i + 1]) | extras.unpack_attrs(
         extra.get("attrs", {})
     )
     coords = xr.Coordinates(variables, indexes)
@@ -100,14 +100,14 @@ def _labelled(entries: Entries, i: int, values: np.ndarray, extra: Mapping[str, 
 
 
 def _results(
-    entries: Entries, func: Callable[..., Any], extra: list[Any] | None
+    data_rows: DataRows, func: Callable[..., Any], extra: list[Any] | None
 ) -> Iterator[tuple[int, Any]]:
-    for i, view in entries.views(np.arange(len(entries))):
+    for i, view in data_rows.views(np.arange(len(data_rows))):
         values = view if view.flags.writeable else view.copy()
         try:
-            yield i, func(values if extra is None else _labelled(entries, i, values, extra[i]))
+            yield i, func(values if extra is None else _labelled(data_rows, i, values, extra[i]))
         except Exception as error:
-            error.add_note(f"raised by the mapped function on {entries.where(i)}")
+            error.add_note(f"raised by the mapped function on {data_rows.where(i)}")
             raise
 
 
@@ -119,22 +119,22 @@ def _scalar(value: Any, where: str) -> np.ndarray:
 
 
 def _run_map(
-    entries: Entries, func: Any, extra: list[Any] | None, dtypes: Mapping[str, np.dtype]
+    data_rows: DataRows, func: Any, extra: list[Any] | None, dtypes: Mapping[str, np.dtype]
 ) -> dict[str, Any]:
-    results: list[Any] = [None] * len(entries)
-    for i, result in _results(entries, func, extra):
+    results: list[Any] = [None] * len(data_rows)
+    for i, result in _results(data_rows, func, extra):
         results[i] = result
     if any(isinstance(result, Mapping) for result in results):
         for i, result in enumerate(results):
             if not isinstance(result, Mapping) or result.keys() != dtypes.keys():
                 raise InvalidError(
-                    f"{entries.where(i)}: the mapped function must always return {list(dtypes)}"
+                    f"{data_rows.where(i)}: the mapped function must always return {list(dtypes)}"
                 )
-        return {name: _gather([r[name] for r in results], dtype, entries) for name, dtype in dtypes.items()}
-    return {name: _gather(results, dtype, entries) for name, dtype in dtypes.items()}
+        return {name: _gather([r[name] for r in results], dtype, data_rows) for name, dtype in dtypes.items()}
+    return {name: _gather(results, dtype, data_rows) for name, dtype in dtypes.items()}
 
 
-def _gather(values: list[Any], dtype: np.dtype, entries: Entries) -> np.ndarray:
+def _gather(values: list[Any], dtype: np.dtype, data_rows: DataRows) -> np.ndarray:
     """Make a column of the promised type; a value that it would change is an error."""
     kinds = set(map(type, values))
     if (
@@ -145,7 +145,7 @@ def _gather(values: list[Any], dtype: np.dtype, entries: Entries) -> np.ndarray:
         return np.array(values, dtype)
     out = np.empty(len(values), dtype)
     for i, value in enumerate(values):
-        scalar = _scalar(value, entries.where(i))
+        scalar = _scalar(value, data_rows.where(i))
         try:
             with np.errstate(invalid="ignore"):
                 out[i] = scalar.item() if dtype.kind == "O" else scalar
@@ -155,7 +155,7 @@ def _gather(values: list[Any], dtype: np.dtype, entries: Entries) -> np.ndarray:
             kept = False
         if not kept:
             raise InvalidError(
-                f"{entries.where(i)}: the mapped function returned {quoted(scalar.item())}, which does not fit "
+                f"{data_rows.where(i)}: the mapped function returned {quoted(scalar.item())}, which does not fit "
                 f"the {dtype} of its first result; return one type, for example with float()"
             )
     return out
@@ -180,46 +180,46 @@ def map_entries(view: View, func: Callable[..., Any], raw: bool) -> xr.Dataset:
 
     def job(some: np.ndarray) -> tuple[Any, ...]:
         return (
-            catalogue.entries.take(some),
+            catalogue.data_rows.take(some),
             func,
             None if raw else [catalogue.extras[e] for e in catalogue.extra[some]],
         )
 
     # The names and types of the results come from a trial on the smallest entry of each number type.
-    nbytes = catalogue.entries.nbytes[rows]
+    nbytes = catalogue.data_rows.nbytes[rows]
     by_size = rows[np.lexsort([nbytes, nbytes == 0])]
-    types = np.array([layout.dtype.num for layout in catalogue.entries.layouts], np.int64)
-    trials = by_size[keys.first_of(keys.group([types[catalogue.entries.layout[by_size]]]))]
+    types = np.array([layout.dtype.num for layout in catalogue.data_rows.layouts], np.int64)
+    trials = by_size[columnar.first_of(columnar.group([types[catalogue.data_rows.layout[by_size]]]))]
     samples: dict[str, list[np.ndarray]] = {} if len(rows) else {"value": [np.zeros(())]}
     for i, result in _results(*job(trials)):
         for name, value in result.items() if isinstance(result, Mapping) else [("value", result)]:
-            samples.setdefault(name, []).append(_scalar(value, catalogue.entries.where(trials[i])))
+            samples.setdefault(name, []).append(_scalar(value, catalogue.data_rows.where(trials[i])))
     dtypes = {name: _result_type(found) for name, found in samples.items()}
 
     parts = split(nbytes)
     arrays = _columns([Call(_run_map, *job(rows[part]), dtypes) for part in parts], parts, dtypes, "map")
-    coords = labels.identity(contents, contents.entity[rows], rows)
+    coords = tables.identity(contents, contents.entry_id[rows], rows)
     if clash := sorted(set(coords) & set(arrays)):
         raise InvalidError(f"the mapped function cannot name a result {clash[0]!r}: that is a coordinate")
-    coords |= labels.entry_fields(view, contents.entity[rows], arrays)
+    coords |= tables.entry_fields(view, contents.entry_id[rows], arrays)
     return _along("entry", arrays, coords)
 
 
 def _along(dim: str, arrays: Mapping[str, Any], coords: Mapping[str, np.ndarray]) -> xr.Dataset:
-    variables = {name: labels.variable((dim,), values) for name, values in coords.items()}
+    variables = {name: tables.variable((dim,), values) for name, values in coords.items()}
     return xr.Dataset({name: (dim, array) for name, array in arrays.items()}, variables)
 
 
-def _sizes(entries: Entries, placed: labels.Placed) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _sizes(data_rows: DataRows, placed: tables.EntryBoxes) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Give each region's length on the axes of space and time, and their product with its unit."""
     count = len(placed.regions)
     lengths = {"size": np.full(count, np.nan)}
     units = np.full(count, "", object)
-    order = np.argsort(entries.layout[placed.entry], kind="stable")
-    for run in keys.runs(entries.layout[placed.entry[order]]):
+    order = np.argsort(data_rows.layout[placed.entry], kind="stable")
+    for run in columnar.runs(data_rows.layout[placed.entry[order]]):
         which, size = order[run], 1.0
         used: list[str] = []
-        for number, axis in enumerate(entries.layout_of(placed.entry[which[0]]).axes):
+        for number, axis in enumerate(data_rows.layout_of(placed.entry[which[0]]).axes):
             if (
                 axis.domain.kind in (*SPACE_KINDS, "temporal")
                 and axis.scale.step
@@ -239,13 +239,13 @@ def _sizes(entries: Entries, placed: labels.Placed) -> tuple[dict[str, np.ndarra
     return lengths, units
 
 
-def _stream_order(entries: Entries, placed: labels.Placed) -> np.ndarray:
+def _stream_order(data_rows: DataRows, placed: tables.EntryBoxes) -> np.ndarray:
     """Order the regions of each encoded entry by time, so that it is decoded once and not once for each."""
     times = [
-        layout.kinds.index("temporal") if "temporal" in layout.kinds else -1 for layout in entries.layouts
+        layout.kinds.index("temporal") if "temporal" in layout.kinds else -1 for layout in data_rows.layouts
     ]
-    axis = np.array(times, np.int64)[entries.layout[placed.entry]]
-    own = np.flatnonzero((axis >= 0) & (entries.size[placed.entry] < 0))
+    axis = np.array(times, np.int64)[data_rows.layout[placed.entry]]
+    own = np.flatnonzero((axis >= 0) & (data_rows.size[placed.entry] < 0))
     start = np.zeros(len(axis), np.int64)
     start[own] = placed.lower[own, axis[own]]
     return np.lexsort([start, placed.entry]) if start.any() else np.arange(len(start))
@@ -253,38 +253,38 @@ def _stream_order(entries: Entries, placed: labels.Placed) -> np.ndarray:
 
 def measure_regions(view: View) -> xr.Dataset:
     contents, rows = view.contents, view.default_rows
-    entries, entities = contents.catalogue.entries.take(rows), contents.entity[rows]
-    placed = labels.place(view, entities, entries.extents, entries.ndim)
-    itemsize = np.array([layout.dtype.itemsize for layout in entries.layouts], np.int64)[entries.layout]
-    order = _stream_order(entries, placed)
+    data_rows, entry_ids = contents.catalogue.data_rows.take(rows), contents.entry_id[rows]
+    placed = tables.place(view, entry_ids, data_rows.extents, data_rows.ndim)
+    itemsize = np.array([layout.dtype.itemsize for layout in data_rows.layouts], np.int64)[data_rows.layout]
+    order = _stream_order(data_rows, placed)
     owner, lower, upper = placed.entry[order], placed.lower[order], placed.upper[order]
     parts = split((upper - lower).prod(axis=1) * itemsize[owner])
     calls = []
     for part in parts:
         used, entry = np.unique(owner[part], return_inverse=True)
-        calls.append(Call(statistics.measure, entries.take(used), entry, lower[part], upper[part]))
+        calls.append(Call(statistics.measure, data_rows.take(used), entry, lower[part], upper[part]))
     arrays = _columns(calls, parts, statistics.DTYPES, "measure")
     if (np.diff(order) < 0).any():
         arrays = {name: array.rechunk(-1)[np.argsort(order)] for name, array in arrays.items()}
-    lengths, units = _sizes(entries, placed)
+    lengths, units = _sizes(data_rows, placed)
     arrays |= {
         name: da.from_array(values, chunks=arrays["sum"].chunks, name=False)
         for name, values in lengths.items()
     }
 
-    names = labels.strings(contents.names(entities))
+    names = tables.strings(contents.names(entry_ids))
     coords = {
         "region": np.arange(1, len(units) + 1),
         "region_entry": names[placed.entry],
         "size_units": units,
     }
-    coords |= (described := labels.region_fields(view, placed.regions, coords))
+    coords |= (described := tables.region_fields(view, placed.regions, coords))
     # The bare names too, so that groupby("taxon") reads as it does along entries.
     bare = {name.removeprefix("region_"): values for name, values in described.items()}
     result = _along("region", arrays, {n: v for n, v in bare.items() if n not in arrays} | coords)
     if len(distinct := set(units)) == 1 and (unit := distinct.pop()):
         result["size"].attrs["units"] = unit
     for name in lengths.keys() - {"size"}:
-        found = {a.unit for layout in entries.layouts for a in layout.axes if f"{a.name}_length" == name}
+        found = {a.unit for layout in data_rows.layouts for a in layout.axes if f"{a.name}_length" == name}
         result[name].attrs.update({"units": found.pop()} if len(found) == 1 else {})
     return result

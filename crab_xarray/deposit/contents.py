@@ -15,9 +15,9 @@ from crab_xarray.annotations.log import Log, tidy_log
 from crab_xarray.annotations.replay import Replay
 from crab_xarray.deposit.catalogue import Catalogue, build_catalogue, read_rows, udt_times
 from crab_xarray.errors import CrabError, InvalidError, UnknownError, naming, warn
-from crab_xarray.spec import keys
-from crab_xarray.spec import udt as udts
-from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, plain, valid
+from crab_xarray.model import columnar
+from crab_xarray.model import udt as udts
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, plain, valid
 from crab_xarray.storage.crabfile import CrabFile
 from crab_xarray.storage.sources import MANY_ROWS, concurrently
 
@@ -66,7 +66,7 @@ class Fault:
     udt: str | None
     cause: str
     kind: str
-    entity: int
+    entry_id: int
 
     def __str__(self) -> str:
         what = f"entry {self.udt}" if self.kind == DATA_TYPE else f"annotation of entry {self.udt}"
@@ -111,50 +111,52 @@ class Contents:
             self._ordered = self.log.ordered(source.as_of)
 
         # Both are long on many rows, and both mostly release the GIL.
-        jobs = [partial(keys.identities, self.texts, self.binaries), check]
-        self.entities, _ = concurrently(call, jobs, len(self.texts) > MANY_ROWS)
-        self.entity, self.log_entity = np.split(self.entities, [len(self.catalogue)])
-        self.count = int(self.entities.max(initial=-1)) + 1
+        jobs = [partial(columnar.identities, self.texts, self.binaries), check]
+        self.entry_ids, _ = concurrently(call, jobs, len(self.texts) > MANY_ROWS)
+        self.entry_id, self.log_entry_id = np.split(self.entry_ids, [len(self.catalogue)])
+        self.count = int(self.entry_ids.max(initial=-1)) + 1
 
     @cached_property
     def replay(self) -> Replay:
-        return Replay(self.log, self.log_entity, self._ordered)
+        return Replay(self.log, self.log_entry_id, self._ordered)
 
     @cached_property
     def usable(self) -> np.ndarray:
         """The sound data rows, with each repeated row once."""
-        entries = self.catalogue.entries
-        rows = np.delete(np.arange(len(entries)), list(self.catalogue.faults))
-        if len(rows) == len(entries) and self.entity.max(initial=-1) + 1 == len(rows):
+        data_rows = self.catalogue.data_rows
+        rows = np.delete(np.arange(len(data_rows)), list(self.catalogue.faults))
+        if len(rows) == len(data_rows) and self.entry_id.max(initial=-1) + 1 == len(rows):
             return rows
-        same = keys.group([self.entity, keys.encode(entries.sha256)[0], entries.layout, *entries.extents.T])
-        first = keys.first_of(same, rows=rows)
+        same = columnar.group(
+            [self.entry_id, columnar.encode(data_rows.sha256)[0], data_rows.layout, *data_rows.extents.T]
+        )
+        first = columnar.first_of(same, rows=rows)
         # A copy that holds its own data is better than one that points elsewhere.
-        held = keys.first_of(same, rows=rows[~valid(entries.uri)[rows]])
+        held = columnar.first_of(same, rows=rows[~valid(data_rows.uri)[rows]])
         return np.where(held >= 0, held, first)[first >= 0][np.argsort(first[first >= 0])]
 
     @cached_property
     def _naming_rows(self) -> np.ndarray:
         # Data names an entry. Failing that the log does, in an order that no file name affects.
-        found = keys.first_of(self.entities, self.count)
+        found = columnar.first_of(self.entry_ids, self.count)
         for rows in (len(self.catalogue) + self._ordered, self.usable):
-            first = keys.first_of(self.entities[rows], self.count)
+            first = columnar.first_of(self.entry_ids[rows], self.count)
             found[first >= 0] = rows[first[first >= 0]]
         return found
 
-    def names(self, entities: np.ndarray) -> pa.Array:
+    def names(self, entry_ids: np.ndarray) -> pa.Array:
         """Give the UDT text of entities."""
-        return self.texts.take(self._naming_rows[entities])
+        return self.texts.take(self._naming_rows[entry_ids])
 
-    def binary_names(self, entities: np.ndarray) -> pa.Array:
-        return self.binaries.take(self._naming_rows[entities])
+    def binary_names(self, entry_ids: np.ndarray) -> pa.Array:
+        return self.binaries.take(self._naming_rows[entry_ids])
 
-    def udt_times(self, entities: np.ndarray) -> np.ndarray:
-        return udt_times(self.binary_names(entities))
+    def udt_times(self, entry_ids: np.ndarray) -> np.ndarray:
+        return udt_times(self.binary_names(entry_ids))
 
     def _index(self, column: pa.Array) -> dict[str | bytes, int]:
-        codes, distinct = keys.encode(column)
-        return dict(zip(distinct.to_pylist(), self.entities[keys.first_of(codes)].tolist(), strict=True))
+        codes, distinct = columnar.encode(column)
+        return dict(zip(distinct.to_pylist(), self.entry_ids[columnar.first_of(codes)].tolist(), strict=True))
 
     @cached_property
     def _by_text(self) -> dict[str | bytes, int]:
@@ -166,30 +168,30 @@ class Contents:
 
     @cached_property
     def _by_hashed_text(self) -> dict[bytes | None, int]:
-        return {udts.try_binary(text): entity for text, entity in self._by_text.items()}
+        return {udts.try_binary(text): entry_id for text, entry_id in self._by_text.items()}
 
     def find(self, udt: str | bytes) -> int | None:
         """Give the entity that a UDT in any form names."""
-        if isinstance(udt, str) and (entity := self._by_text.get(udt)) is not None:
-            return entity
+        if isinstance(udt, str) and (entry_id := self._by_text.get(udt)) is not None:
+            return entry_id
         if (binary := udts.try_binary(udt)) is None:
             return None
-        entity = self._by_binary.get(binary)
-        return self._by_hashed_text.get(binary) if entity is None else entity
+        entry_id = self._by_binary.get(binary)
+        return self._by_hashed_text.get(binary) if entry_id is None else entry_id
 
     @cached_property
     def faults(self) -> list[Fault]:
-        entries, log = self.catalogue.entries, self.log
+        data_rows, log = self.catalogue.data_rows, self.log
         found = []
         for i, cause in sorted(self.catalogue.faults.items()):
-            home = entries.homes[entries.home[i]]
-            row = home.first_row + int(entries.row[i])
+            row_group = data_rows.row_groups[data_rows.row_group[i]]
+            row = row_group.first_row + int(data_rows.row[i])
             found.append(
-                Fault(home.file.label, row, entries.udt[i].as_py(), cause, DATA_TYPE, self.entity[i])
+                Fault(row_group.file.label, row, data_rows.udt[i].as_py(), cause, DATA_TYPE, self.entry_id[i])
             )
         for i, cause in sorted(log.faults.items()):
             place = (log.labels[log.file[i]], int(log.row[i]), log.columns["udt"][i].as_py())
-            found.append(Fault(*place, cause, ANNOTATION_TYPE, self.log_entity[i]))
+            found.append(Fault(*place, cause, ANNOTATION_TYPE, self.log_entry_id[i]))
         return found
 
 
@@ -198,51 +200,51 @@ class View:
     """A selection from `Contents`: entities in order, with their data rows and their regions."""
 
     contents: Contents
-    entities: np.ndarray
+    entry_ids: np.ndarray
     rows: np.ndarray
     regions: np.ndarray
 
     @classmethod
     def whole(cls, contents: Contents) -> View:
-        with_data = contents.entity[contents.usable]
-        with_data = with_data[np.sort((first := keys.first_of(with_data))[first >= 0])]
+        with_data = contents.entry_id[contents.usable]
+        with_data = with_data[np.sort((first := columnar.first_of(with_data))[first >= 0])]
         others = np.delete(np.arange(contents.count), with_data)
         if len(others):
             others = others[pc.sort_indices(contents.names(others)).to_numpy()]
         everything = cls(contents, others, contents.usable, np.arange(len(contents.replay)))
         return everything.keep(np.r_[with_data, others])
 
-    def places(self, entities: np.ndarray) -> np.ndarray:
+    def places(self, entry_ids: np.ndarray) -> np.ndarray:
         """Give each entity's place in a list, or -1."""
         place = np.full(self.contents.count, -1)
-        place[entities] = np.arange(len(entities))
+        place[entry_ids] = np.arange(len(entry_ids))
         return place
 
-    def keep(self, entities: np.ndarray, sort_rows: bool = False) -> View:
+    def keep(self, entry_ids: np.ndarray, sort_rows: bool = False) -> View:
         """Keep these entities, in this order."""
-        place = self.places(entities)
+        place = self.places(entry_ids)
 
         def kept(items: np.ndarray, owners: np.ndarray, sort: bool) -> np.ndarray:
             rank = place[owners[items]]
-            return items[rank >= 0][keys.stable_order(rank[rank >= 0]) if sort else slice(None)]
+            return items[rank >= 0][columnar.stable_order(rank[rank >= 0]) if sort else slice(None)]
 
-        rows = kept(self.rows, self.contents.entity, sort_rows)
+        rows = kept(self.rows, self.contents.entry_id, sort_rows)
         return View(
-            self.contents, entities, rows, kept(self.regions, self.contents.replay.region_entity, True)
+            self.contents, entry_ids, rows, kept(self.regions, self.contents.replay.region_entry_id, True)
         )
 
     def ranks(self, groups: np.ndarray | None = None) -> np.ndarray:
         """Rank each row among its entity's renditions, within groups if given; the largest is 0."""
-        owner = self.contents.entity[self.rows]
-        owner = keys.group([owner] if groups is None else [owner, groups])
+        owner = self.contents.entry_id[self.rows]
+        owner = columnar.group([owner] if groups is None else [owner, groups])
         if owner.max(initial=-1) + 1 == len(owner):
             return np.zeros(len(owner), np.int64)
-        entries = self.contents.catalogue.entries
-        digest = keys.byte_matrix(entries.sha256.take(self.rows), 32).view(">u8")[:, 0]
-        samples = entries.extents[self.rows].prod(axis=1)
-        order = np.lexsort([digest, -entries.nbytes[self.rows], -samples, owner])
+        data_rows = self.contents.catalogue.data_rows
+        digest = columnar.byte_matrix(data_rows.sha256.take(self.rows), 32).view(">u8")[:, 0]
+        samples = data_rows.extents[self.rows].prod(axis=1)
+        order = np.lexsort([digest, -data_rows.nbytes[self.rows], -samples, owner])
         ranks = np.empty(len(order), np.int64)
-        ranks[order] = np.arange(len(order)) - keys.first_of(owner[order])[owner[order]]
+        ranks[order] = np.arange(len(order)) - columnar.first_of(owner[order])[owner[order]]
         return ranks
 
     @cached_property
@@ -250,12 +252,12 @@ class View:
         """For each entity of the contents, the row of its largest selected rendition, or -1."""
         rows = self.rows[self.ranks() == 0]
         found = np.full(self.contents.count, -1)
-        found[self.contents.entity[rows]] = rows
+        found[self.contents.entry_id[rows]] = rows
         return found
 
     @property
     def default_rows(self) -> np.ndarray:
-        return (rows := self.default_row[self.entities])[rows >= 0]
+        return (rows := self.default_row[self.entry_ids])[rows >= 0]
 
     def misfits(self, regions: np.ndarray, ndim: np.ndarray) -> np.ndarray:
         """Tell which regions are bounded on an axis that their entry does not have."""
@@ -266,18 +268,18 @@ class View:
         return (beyond & ~boxes[regions].whole_axes).any(axis=1)
 
     def faults(self) -> list[Fault]:
-        selected = self.places(self.entities) >= 0
-        return [fault for fault in self.contents.faults if selected[fault.entity]]
+        selected = self.places(self.entry_ids) >= 0
+        return [fault for fault in self.contents.faults if selected[fault.entry_id]]
 
     def warn_of_faults(self) -> None:
         if faults := self.faults():
             count = "1 bad row is" if len(faults) == 1 else f"{len(faults):,} bad rows are"
             warn(f"{count} left out; Deposit.verify() lists them. The first: {faults[0]}")
 
-    def explain_absence(self, entity: int) -> CrabError:
+    def explain_absence(self, entry_id: int) -> CrabError:
         """Give the error for an entity that has no usable data row."""
         for fault in self.contents.faults:
-            if fault.entity == entity and fault.kind == DATA_TYPE:
+            if fault.entry_id == entry_id and fault.kind == DATA_TYPE:
                 return InvalidError(str(fault))
-        name = self.contents.names(np.array([entity]))[0]
+        name = self.contents.names(np.array([entry_id]))[0]
         return UnknownError(f"{self.contents.source.label}: entry {name} has annotations but no data here")

@@ -12,14 +12,14 @@ import pandas as pd
 import xarray as xr
 
 from crab_xarray.annotations import audit, fields
-from crab_xarray.deposit import labels, search, summary, verify
+from crab_xarray.deposit import search, summary, tables, verify
 from crab_xarray.deposit.contents import Source, View
-from crab_xarray.deposit.entries import release
+from crab_xarray.deposit.data_rows import release
 from crab_xarray.deposit.search import Query, Udt, as_udts, field_name, unknown_udt
 from crab_xarray.errors import InvalidError, UnknownError, naming, quoted
-from crab_xarray.spec import keys
-from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, parse_time
-from crab_xarray.spec.limits import check_allocation
+from crab_xarray.model import columnar
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, parse_time
+from crab_xarray.model.limits import check_allocation
 from crab_xarray.storage.crabfile import find_files
 from crab_xarray.storage.uris import parse_allowed
 
@@ -89,11 +89,11 @@ class Deposit:
 
     @cached_property
     def _entries(self) -> pd.DataFrame:
-        return labels.entry_frame(self._checked())
+        return tables.entry_frame(self._checked())
 
     @cached_property
     def _regions(self) -> pd.DataFrame:
-        return labels.region_frame(self._checked())
+        return tables.region_frame(self._checked())
 
     @property
     def entries(self) -> pd.DataFrame:
@@ -153,16 +153,16 @@ class Deposit:
     def _row(self, udt: Udt, sha256: Any = None) -> int:
         """Give the data row that a UDT names."""
         view = self._view
-        if (entity := view.contents.find(udt)) is None:
+        if (entry_id := view.contents.find(udt)) is None:
             raise unknown_udt(self._source, udt)
         if sha256 is not None:
-            rows = pick_renditions(view, view.rows[view.contents.entity[view.rows] == entity], sha256)
+            rows = pick_renditions(view, view.rows[view.contents.entry_id[view.rows] == entry_id], sha256)
             return int(rows[0])
-        if (row := view.default_row[entity]) >= 0:
+        if (row := view.default_row[entry_id]) >= 0:
             return row
-        if entity not in view.entities:
+        if entry_id not in view.entry_ids:
             raise unknown_udt(self._source, udt)
-        raise view.explain_absence(entity)
+        raise view.explain_absence(entry_id)
 
     @overload
     def read(self, udt: Udt, sha256: str | bytes | None = None) -> np.ndarray: ...  # type: ignore[overload-overlap]
@@ -186,14 +186,14 @@ class Deposit:
         if self._loaded is None and self._searches < _SEARCHES and len(self._source.of_kind(DATA_TYPE)) > 1:
             self._searches += 1
             return self.select(udt=names).read(udt, sha256)
-        entries = self._view.contents.catalogue.entries
+        data_rows = self._view.contents.catalogue.data_rows
         if single:
-            return entries.whole(self._row(names[0], sha256))
+            return data_rows.whole(self._row(names[0], sha256))
         rows = np.array([self._row(name, sha256) for name in names], np.int64)
         with naming(self._source.label):
-            check_allocation(entries.nbytes[rows].sum())
+            check_allocation(data_rows.nbytes[rows].sum())
         arrays: list[Any] = [None] * len(rows)
-        for place, values in entries.views(rows):
+        for place, values in data_rows.views(rows):
             arrays[place] = values if values.flags.owndata else values.copy()
         return arrays
 
@@ -219,7 +219,7 @@ class Deposit:
         """
         view = self.select(udt=udt)._checked()
         replay = view.contents.replay
-        steps = np.flatnonzero(view.places(view.entities)[replay.entity] >= 0)
+        steps = np.flatnonzero(view.places(view.entry_ids)[replay.entry_id] >= 0)
         for name, wanted in (where or {}).items():
             values = replay.log.columns[FIELD + field_name(self._source, name)]
             steps = steps[fields.matches(values.take(replay.rows[steps]), wanted)]
@@ -247,8 +247,8 @@ class Deposit:
         kept = np.flatnonzero(place[regions] >= 0)
         kept = kept[np.argsort(place[regions[kept]], kind="stable")]
         columns = {
-            "udt": view.contents.names(replay.region_entity[regions[kept]]),
-            "uuid": keys.uuid_text(replay.log.columns["uuid"].take(replay.founder[regions[kept]])),
+            "udt": view.contents.names(replay.region_entry_id[regions[kept]]),
+            "uuid": columnar.uuid_text(replay.log.columns["uuid"].take(replay.naming_row[regions[kept]])),
             "source": sources.take(kept),
             "value": values.take(kept),
         }
@@ -329,9 +329,9 @@ def pick_renditions(view: View, rows: np.ndarray, sha256: Any) -> np.ndarray:
         ]
     except ValueError:
         raise InvalidError(f"{quoted(sha256)} is not a SHA-256 digest in hex or bytes") from None
-    digests = view.contents.catalogue.entries.sha256.take(rows)
+    digests = view.contents.catalogue.data_rows.sha256.take(rows)
     if missing := set(wanted) - set(digests.filter(marks := fields.matches(digests, wanted)).to_pylist()):
-        some = ", ".join(keys.hex_text(digests[:4], 32).drop_null().to_pylist())
+        some = ", ".join(columnar.hex_text(digests[:4], 32).drop_null().to_pylist())
         raise UnknownError(
             f"{source.label}: no selected entry has SHA-256 {min(missing).hex()}; some that do exist: {some}"
         )

@@ -7,9 +7,9 @@ from collections.abc import Hashable
 import numpy as np
 
 from crab_xarray.deposit.contents import View
-from crab_xarray.spec import keys
-from crab_xarray.spec.domain import unique_names
-from crab_xarray.spec.layout import Layout
+from crab_xarray.model import columnar
+from crab_xarray.model.domain import unique_names
+from crab_xarray.model.layout import Layout
 
 
 def _stacking(layout: Layout) -> Hashable:
@@ -19,16 +19,16 @@ def _stacking(layout: Layout) -> Hashable:
 
 def group_rows(view: View) -> dict[str, np.ndarray]:
     """Give the data rows of each group, by name. Each further rendition goes to a further group."""
-    entries = view.contents.catalogue.entries
+    data_rows = view.contents.catalogue.data_rows
     numbers: dict[Hashable, int] = {}
     kinds = np.array(
-        [numbers.setdefault(_stacking(layout), len(numbers)) for layout in entries.layouts], np.int64
+        [numbers.setdefault(_stacking(layout), len(numbers)) for layout in data_rows.layouts], np.int64
     )
-    kind = kinds[entries.layout[view.rows]]
+    kind = kinds[data_rows.layout[view.rows]]
     rank = view.ranks(kind)
-    group = keys.group([kind, rank])
+    group = columnar.group([kind, rank])
     order = np.lexsort([group, rank])
-    members = [view.rows[order[run]] for run in keys.runs(group[order])]
-    layouts = [entries.layout_of(rows[0]) for rows in members]
+    members = [view.rows[order[run]] for run in columnar.runs(group[order])]
+    layouts = [data_rows.layout_of(rows[0]) for rows in members]
     names = unique_names("_".join([*layout.dims, layout.dtype.name]) for layout in layouts)
     return dict(zip(names, members, strict=True))

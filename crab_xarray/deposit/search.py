@@ -15,9 +15,9 @@ from crab_xarray.annotations import fields
 from crab_xarray.deposit.catalogue import sample_bytes
 from crab_xarray.deposit.contents import Contents, Plan, Source, View
 from crab_xarray.errors import InvalidError, UnknownError, naming, quoted
-from crab_xarray.spec import columns, keys
-from crab_xarray.spec import udt as udts
-from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, NULL_UUID, flags
+from crab_xarray.model import columnar, columns
+from crab_xarray.model import udt as udts
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, NULL_UUID, flags
 from crab_xarray.storage.crabfile import CrabFile
 from crab_xarray.storage.sources import concurrently
 
@@ -88,32 +88,34 @@ class Query:
     def apply(self, view: View) -> View:
         contents = view.contents
         if self.udts is not None:
-            selected, found = view.places(view.entities) >= 0, []
+            selected, found = view.places(view.entry_ids) >= 0, []
             for udt in self.udts:
-                if (entity := contents.find(udt)) is None or not selected[entity]:
+                if (entry_id := contents.find(udt)) is None or not selected[entry_id]:
                     raise unknown_udt(contents.source, udt)
-                found.append(entity)
+                found.append(entry_id)
             view = view.keep(np.array(list(dict.fromkeys(found)), np.int64), sort_rows=True)
         if self.samples is not None:
             rows = _Wanted.of(self.samples, True).matches(contents.texts, contents.binaries)
-            view = _only(view, contents.entities[rows])
+            view = _only(view, contents.entry_ids[rows])
         if self.collected is not None:
             start, stop = self.collected
             times = contents.catalogue.collected[view.rows]
-            lost = view.entities[view.default_row[view.entities] < 0]
+            lost = view.entry_ids[view.default_row[view.entry_ids] < 0]
             guessed = contents.udt_times(lost)
             view = replace(view, rows=view.rows[(times >= start) & (times < stop)])
-            view = _only(view, np.r_[contents.entity[view.rows], lost[(guessed >= start) & (guessed < stop)]])
+            view = _only(
+                view, np.r_[contents.entry_id[view.rows], lost[(guessed >= start) & (guessed < stop)]]
+            )
         if self.where:
             replay, regions = contents.replay, view.regions
             for name, wanted in self.where:
                 regions = regions[fields.matches(replay.fields[name].take(regions), wanted)]
-            view = _only(replace(view, regions=regions), replay.region_entity[regions])
+            view = _only(replace(view, regions=regions), replay.region_entry_id[regions])
         return view
 
 
-def _only(view: View, entities: np.ndarray) -> View:
-    return view.keep(view.entities[np.isin(view.entities, entities)])
+def _only(view: View, entry_ids: np.ndarray) -> View:
+    return view.keep(view.entry_ids[np.isin(view.entry_ids, entry_ids)])
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,7 @@ class _Wanted:
     def matches(self, texts: Any, binaries: Any) -> np.ndarray:
         texts, binaries = columns.plain(texts), columns.plain(binaries)
         if self.samples:
-            binaries = keys.binary_array(sample_bytes(binaries))
+            binaries = columnar.binary_array(sample_bytes(binaries))
             texts = (
                 pc.struct_field(pc.extract_regex(texts, udts.SAMPLE_PATTERN), [0]) if self.texts else texts
             )
@@ -261,8 +263,8 @@ def load(source: Source, queries: Sequence[Query]) -> View:
             pass  # a footer's list may be wrong
         else:
             partial_log = any(plan[file] != everything[file] for file in source.of_kind(ANNOTATION_TYPE))
-            linked = partial_log and view.contents.replay.reaches_beyond(view.places(view.entities) >= 0)
-            seems_lost = source.of_kind(DATA_TYPE) and (view.default_row[view.entities] < 0).any()
+            linked = partial_log and view.contents.replay.reaches_beyond(view.places(view.entry_ids) >= 0)
+            seems_lost = source.of_kind(DATA_TYPE) and (view.default_row[view.entry_ids] < 0).any()
             if not linked and not seems_lost:
                 return view
     return _view(source, everything, queries)

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from crab_xarray.codecs.base import Key
-from crab_xarray.deposit.entries import Entries
-from crab_xarray.spec import keys
+from crab_xarray.codecs.base import OuterKey
+from crab_xarray.deposit.data_rows import DataRows
+from crab_xarray.model import columnar
 
 DTYPES = {"count": np.int64, **dict.fromkeys(("sum", "mean", "min", "max", "std"), np.float64)}
 _BATCH = 2**18  # values; the temporaries then stay in the processor's cache
@@ -17,7 +17,7 @@ _SLAB = 2**22
 _PIECE = 2**16  # the squares of this many bytes add up within 32 bits
 
 
-def slabs(lower: list[int], upper: list[int], most: int = _SLAB) -> Iterator[Key]:
+def slabs(lower: list[int], upper: list[int], most: int = _SLAB) -> Iterator[OuterKey]:
     """Cut a box into parts of at most ``most`` samples, in storage order."""
     if not lower:
         yield ()
@@ -56,26 +56,28 @@ def _moments(pieces: list[np.ndarray]) -> np.ndarray:
 
 
 def _pieces(
-    entries: Entries, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    data_rows: DataRows, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Give the values of each box, in one piece or several."""
-    runs = keys.runs(entry)
-    covers = ((lower == 0) & (upper == entries.extents[entry])).all(axis=1).tolist()
+    runs = columnar.runs(entry)
+    covers = ((lower == 0) & (upper == data_rows.extents[entry])).all(axis=1).tolist()
     lows, highs = lower.tolist(), upper.tolist()
     # Decoding an entry once beats decoding it for each of its boxes, as long as it is small.
-    small = entries.is_small(np.arange(len(entries))) | ((entries.size < 0) & (entries.nbytes <= _SLAB))
+    small = data_rows.is_small(np.arange(len(data_rows))) | (
+        (data_rows.size < 0) & (data_rows.nbytes <= _SLAB)
+    )
     chosen = np.flatnonzero(small).tolist()
-    for place, values in entries.views(np.flatnonzero(small)):
+    for place, values in data_rows.views(np.flatnonzero(small)):
         run = runs[chosen[place]]
         for box in range(run.start, run.stop):
             yield (
                 box,
-                values if covers[box] else values[keys.box(lows[box][: values.ndim], highs[box])],
+                values if covers[box] else values[columnar.box(lows[box][: values.ndim], highs[box])],
             )
     for box in np.flatnonzero(~small[entry]).tolist():
-        ndim = entries.ndim[entry[box]]
+        ndim = data_rows.ndim[entry[box]]
         for key in slabs(lows[box][:ndim], highs[box][:ndim]):
-            yield box, entries.part(entry[box], key)
+            yield box, data_rows.part(entry[box], key)
 
 
 def _cut(values: np.ndarray) -> list[np.ndarray]:
@@ -85,13 +87,13 @@ def _cut(values: np.ndarray) -> list[np.ndarray]:
 
 
 def measure(
-    entries: Entries, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    data_rows: DataRows, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Measure boxes, which are sorted by entry and cover all of ``entries``."""
     owners: list[int] = []
     found, batch, held = [np.empty((5, 0))], [], 0
     with np.errstate(invalid="ignore", divide="ignore"):
-        for box, values in _pieces(entries, entry, lower, upper):
+        for box, values in _pieces(data_rows, entry, lower, upper):
             for piece in _cut(values):
                 owners.append(box)
                 batch.append(piece)
@@ -110,9 +112,9 @@ def measure(
     least, most = np.full((2, len(entry)), np.nan)
     np.fmin.at(least, owner, low)
     np.fmax.at(most, owner, high)
-    if any(layout.packing for layout in entries.layouts):
-        factor, offset = np.array([layout.packing or (1, 0) for layout in entries.layouts])[
-            entries.layout[entry]
+    if any(layout.packing for layout in data_rows.layouts):
+        factor, offset = np.array([layout.packing or (1, 0) for layout in data_rows.layouts])[
+            data_rows.layout[entry]
         ].T
         least, most = np.sort([least * factor + offset, most * factor + offset], axis=0)
         sums, mean, std = sums * factor + offset * counts, mean * factor + offset, std * np.abs(factor)

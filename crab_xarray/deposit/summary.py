@@ -9,29 +9,29 @@ from typing import Any
 import numpy as np
 
 from crab_xarray.annotations import fields
-from crab_xarray.deposit import labels
+from crab_xarray.deposit import tables
 from crab_xarray.deposit.contents import View
 from crab_xarray.deposit.groups import group_rows
 from crab_xarray.errors import printable
-from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_TYPE
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE
 
 
 def summarise(view: View) -> dict[str, Any]:
     """Give the main facts as JSON values."""
     contents, replay = view.contents, view.contents.replay
-    entries, rows = contents.catalogue.entries, view.default_rows
-    lost = replay.region_entity[view.regions]
+    data_rows, rows = contents.catalogue.data_rows, view.default_rows
+    lost = replay.region_entry_id[view.regions]
     lost = lost[view.default_row[lost] < 0]
     known = [
-        labels.identity(contents, contents.entity[rows], rows),
-        labels.identity(contents, np.unique(lost), None),
+        tables.identity(contents, contents.entry_id[rows], rows),
+        tables.identity(contents, np.unique(lost), None),
     ]
     times = np.concatenate([part["collected"] for part in known])
     times = times[~np.isnat(times)]
     groups = []
     for name, members in group_rows(view).items():
-        first = entries.layout_of(members[0])
-        extents = entries.extents[members, : len(first.axes)]
+        first = data_rows.layout_of(members[0])
+        extents = data_rows.extents[members, : len(first.axes)]
         groups.append(
             {
                 "name": name,
@@ -40,9 +40,9 @@ def summarise(view: View) -> dict[str, Any]:
                     zip(first.dims, np.stack([extents.min(0), extents.max(0)], 1).tolist(), strict=True)
                 ),
                 "mime_types": sorted(
-                    {entries.layouts[i].mime_type for i in np.unique(entries.layout[members])}
+                    {data_rows.layouts[i].mime_type for i in np.unique(data_rows.layout[members])}
                 ),
-                "bytes": int(entries.nbytes[members].sum()),
+                "bytes": int(data_rows.nbytes[members].sum()),
             }
         )
     described = {}

@@ -12,12 +12,12 @@ import pyarrow as pa
 
 from crab_xarray.deposit.catalogue import sample_bytes
 from crab_xarray.deposit.contents import View
-from crab_xarray.deposit.entries import Entries
+from crab_xarray.deposit.data_rows import DataRows
 from crab_xarray.deposit.statistics import slabs
 from crab_xarray.errors import in_context
-from crab_xarray.spec import keys
-from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_TYPE, LIST_KEYS, annotator_fault, valid
-from crab_xarray.spec.layout import RAW
+from crab_xarray.model import columnar
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, LIST_KEYS, annotator_fault, valid
+from crab_xarray.model.layout import RAW
 
 Problem = tuple[str, str, str, str | None, str]
 Progress = Callable[[int, int], None]
@@ -25,27 +25,27 @@ COLUMNS = ["severity", "problem", "file", "udt", "message"]
 _BATCH = 4096
 
 
-def _check_entry(entries: Entries, i: int) -> Iterator[Problem]:
-    file, udt = entries.homes[entries.home[i]].file.label, entries.udt[i].as_py()
+def _check_entry(data_rows: DataRows, i: int) -> Iterator[Problem]:
+    file, udt = data_rows.row_groups[data_rows.row_group[i]].file.label, data_rows.udt[i].as_py()
 
     def problem(kind: str, error: Exception) -> Problem:
         return "error", kind, file, udt, str(in_context(error, "\0")).partition(": ")[2]
 
     try:
-        blob = entries.blob(i)
+        blob = data_rows.blob(i)
         digest = blob._sha256()
     except Exception as error:
-        yield problem("unreachable_uri" if entries.uri[i].is_valid else "unreadable_cell", error)
+        yield problem("unreachable_uri" if data_rows.uri[i].is_valid else "unreadable_cell", error)
         return
     try:
-        entries.check_hash(i, digest)
+        data_rows.check_hash(i, digest)
     except ValueError as error:
         yield problem("wrong_hash", error)
     try:
-        decoder = entries.open(i, blob)
+        decoder = data_rows.open(i, blob)
         try:
-            if entries.layout_of(i).mime_type != RAW:
-                for key in slabs([0] * entries.ndim[i], list(entries.shape(i)), 2**25):
+            if data_rows.layout_of(i).mime_type != RAW:
+                for key in slabs([0] * data_rows.ndim[i], list(data_rows.shape(i)), 2**25):
                     decoder.read(key)
         finally:
             decoder.close()
@@ -53,18 +53,18 @@ def _check_entry(entries: Entries, i: int) -> Iterator[Problem]:
         yield problem("wrong_extents" if "extents" in str(error) else "undecodable", error)
 
 
-def _sound_small_cells(entries: Entries, rows: np.ndarray) -> np.ndarray:
+def _sound_small_cells(data_rows: DataRows, rows: np.ndarray) -> np.ndarray:
     """Check small raw cells a batch at a time; whatever fails is then looked at alone."""
     sound = np.zeros(len(rows), bool)
-    places = np.flatnonzero(entries.is_small(rows))
-    digests = entries.sha256.take(rows[places]).to_pylist()
-    batches = entries.home[rows[places]] * 2**32 + np.cumsum(entries.size[rows[places]]) // 2**23
-    for run in keys.runs(batches):
+    places = np.flatnonzero(data_rows.is_small(rows))
+    digests = data_rows.sha256.take(rows[places]).to_pylist()
+    batches = data_rows.row_group[rows[places]] * 2**32 + np.cumsum(data_rows.size[rows[places]]) // 2**23
+    for run in columnar.runs(batches):
         some = rows[places[run]]
-        chunk, sizes = entries.homes[entries.home[some[0]]].chunk, entries.size[some].tolist()
+        chunk, sizes = data_rows.row_groups[data_rows.row_group[some[0]]].chunk, data_rows.size[some].tolist()
         assert chunk is not None
         try:
-            cells = chunk.read(entries.row[some].tolist(), entries.before[some].tolist(), sizes)
+            cells = chunk.read(data_rows.row[some].tolist(), data_rows.before[some].tolist(), sizes)
         except (OSError, ValueError):
             continue
         sound[places[run]] = [
@@ -76,31 +76,35 @@ def _sound_small_cells(entries: Entries, rows: np.ndarray) -> np.ndarray:
 
 def _check_data(view: View, progress: Progress) -> Iterator[Problem]:
     contents = view.contents
-    entries = replace(contents.catalogue.entries, verify=False)
+    data_rows = replace(contents.catalogue.data_rows, verify=False)
     # Repeated rows too: any copy may be the damaged one.
-    chosen = view.places(view.entities)[contents.entity] >= 0
+    chosen = view.places(view.entry_ids)[contents.entry_id] >= 0
     chosen[list(contents.catalogue.faults)] = False
     rows = np.flatnonzero(chosen)
     for start in range(0, len(rows), _BATCH):
         some = rows[start : start + _BATCH]
         progress(start, len(rows))
-        for place in np.flatnonzero(~_sound_small_cells(entries, some)).tolist():
-            yield from _check_entry(entries, some[place])
+        for place in np.flatnonzero(~_sound_small_cells(data_rows, some)).tolist():
+            yield from _check_entry(data_rows, some[place])
             progress(start + place + 1, len(rows))
     progress(len(rows), len(rows))
 
 
 def _check_footers(view: View) -> Iterator[Problem]:
     contents = view.contents
-    entries = contents.catalogue.entries
+    data_rows = contents.catalogue.data_rows
     number = {file.footer.file.key: place for place, file in enumerate(contents.source.files)}
     logs = [number[file.footer.file.key] for file in contents.source.of_kind(ANNOTATION_TYPE)]
-    homes = [number[home.file.key] for home in entries.homes]
-    owners = np.r_[np.array(homes, np.int64)[entries.home], np.array(logs, np.int64)[contents.log.file]]
+    row_groups = [number[row_group.file.key] for row_group in data_rows.row_groups]
+    owners = np.r_[
+        np.array(row_groups, np.int64)[data_rows.row_group], np.array(logs, np.int64)[contents.log.file]
+    ]
     binaries = contents.binaries
-    codes, distinct = keys.encode(keys.binary_array(sample_bytes(binaries)))
+    codes, distinct = columnar.encode(columnar.binary_array(sample_bytes(binaries)))
     present: dict[int, set[bytes]] = {}
-    for row in keys.first_of(keys.group([owners, codes]), rows=np.flatnonzero(valid(binaries))).tolist():
+    for row in columnar.first_of(
+        columnar.group([owners, codes]), rows=np.flatnonzero(valid(binaries))
+    ).tolist():
         if row >= 0:
             present.setdefault(owners[row], set()).add(distinct[codes[row]].as_py())
     counts = np.bincount(owners, minlength=len(contents.source.files))
@@ -129,10 +133,10 @@ def _check_footers(view: View) -> Iterator[Problem]:
 
 def _check_log(view: View) -> Iterator[Problem]:
     contents, replay, log = view.contents, view.contents.replay, view.contents.log
-    rows = view.default_row[replay.region_entity[view.regions]]
+    rows = view.default_row[replay.region_entry_id[view.regions]]
     misfit = np.zeros(len(rows), bool)
     misfit[rows >= 0] = view.misfits(
-        view.regions[rows >= 0], contents.catalogue.entries.ndim[rows[rows >= 0]]
+        view.regions[rows >= 0], contents.catalogue.data_rows.ndim[rows[rows >= 0]]
     )
     checks = [
         ("warning", "pending_move", replay.pending[view.regions], "moves to a row that no file here holds"),
@@ -140,18 +144,18 @@ def _check_log(view: View) -> Iterator[Problem]:
         ("error", "misfit_region", misfit, "has more axes than its entry"),
     ]
     for severity, kind, marks, message in checks:
-        found = replay.founder[view.regions[marks]]
+        found = replay.naming_row[view.regions[marks]]
         names = zip(
             log.columns["udt"].take(found).to_pylist(),
-            keys.uuid_text(log.columns["uuid"].take(found)),
+            columnar.uuid_text(log.columns["uuid"].take(found)),
             strict=True,
         )
         for file, (udt, uuid) in zip(log.file[found], names, strict=True):
             yield severity, kind, log.labels[file], udt, f"region {uuid} {message}"
 
-    codes, annotators = keys.encode(log.columns["annotator"])
-    selected = np.flatnonzero(view.places(view.entities)[contents.log_entity] >= 0)
-    for row in keys.first_of(keys.group([log.file, codes]), rows=selected).tolist():
+    codes, annotators = columnar.encode(log.columns["annotator"])
+    selected = np.flatnonzero(view.places(view.entry_ids)[contents.log_entry_id] >= 0)
+    for row in columnar.first_of(columnar.group([log.file, codes]), rows=selected).tolist():
         name = annotators[codes[row]].as_py() if row >= 0 else None
         if name is not None and (fault := annotator_fault(name)):
             yield (

@@ -14,10 +14,10 @@ import pyarrow as pa
 from crab_xarray.annotations import fields
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import ForbiddenError, InvalidError, quoted, warn
-from crab_xarray.spec import keys
-from crab_xarray.spec.columns import FIELD
-from crab_xarray.spec.domain import base_unit
-from crab_xarray.storage.sources import Place
+from crab_xarray.model import columnar
+from crab_xarray.model.columns import FIELD
+from crab_xarray.model.domain import base_unit
+from crab_xarray.storage.sources import Location
 from crab_xarray.storage.uris import UriRule, parse_allowed
 from crab_xarray.writing.annotate import annotate
 from crab_xarray.writing.boxes import Targets
@@ -45,7 +45,7 @@ class Losses:
             warn(f"{self._what} could not carry everything: {'; '.join(notes[:12])}{more}")
 
 
-def inside(root: Place, path: str, allow_uris: Any = None) -> Place:
+def inside(root: Location, path: str, allow_uris: Any = None) -> Location:
     """Follow a path from within a dataset, which must not lead out of it unless that is allowed."""
     rule = UriRule(root / "_", root, parse_allowed(allow_uris) or ())
     place = rule.locate(path)
@@ -60,7 +60,7 @@ def inside(root: Place, path: str, allow_uris: Any = None) -> Place:
 
 
 @dataclass(frozen=True)
-class Ruler:
+class AxisScale:
     """An entry's axis. Sample i covers ``origin + [i, i + 1) * step``; without a unit, those are positions."""
 
     name: str
@@ -80,27 +80,27 @@ class Ruler:
         return np.where(np.isclose(exact, np.rint(exact), 1e-12, 1e-9), np.rint(exact), exact)
 
 
-def rulers_of(dep: Deposit, udts: Sequence[Any]) -> list[tuple[Ruler, ...]]:
+def scales_of(dep: Deposit, udts: Sequence[Any]) -> list[tuple[AxisScale, ...]]:
     """Describe the axes of entries, with data or without."""
     view = dep._view
     targets, found = Targets.named(view, udts), []
     for row, dims, extents in zip(
-        view.default_row[targets.entities], targets.dims, targets.extents.tolist(), strict=True
+        view.default_row[targets.entry_ids], targets.dims, targets.extents.tolist(), strict=True
     ):
-        rulers = list(map(Ruler, dims, extents))
+        scales = list(map(AxisScale, dims, extents))
         for number, axis in enumerate(
-            view.contents.catalogue.entries.layout_of(row).axes if row >= 0 else ()
+            view.contents.catalogue.data_rows.layout_of(row).axes if row >= 0 else ()
         ):
             scale, (unit, power) = axis.scale, base_unit(axis.unit)
             if axis.values_json is not None or scale.base is not None or scale.stride < 0:
-                rulers[number] = Ruler(axis.name, extents[number], irregular=bool(unit))
+                scales[number] = AxisScale(axis.name, extents[number], irregular=bool(unit))
             elif unit:
                 step, origin = (
                     (scale.step or 1) * scale.stride * 10.0**power,
                     float(scale.at(0)) * 10.0**power,
                 )
-                rulers[number] = Ruler(axis.name, extents[number], step, unit, origin)
-        found.append(tuple(rulers))
+                scales[number] = AxisScale(axis.name, extents[number], step, unit, origin)
+        found.append(tuple(scales))
     return found
 
 
@@ -140,7 +140,7 @@ def import_boxes(
     storage_options: Mapping[str, Any] | None,
 ) -> None:
     """Write boxes, in whole samples by axis name, as regions of one entry."""
-    sizes = {ruler.name: ruler.size for ruler in rulers_of(dep, [udt])[0]}
+    sizes = {ruler.name: ruler.size for ruler in scales_of(dep, [udt])[0]}
     clipped = {
         name: [np.clip(np.nan_to_num(end, nan=-1), 0, sizes[name]).astype(np.int64) for end in ends]
         for name, ends in bounds.items()
@@ -153,8 +153,8 @@ def import_boxes(
         )
     if len(rows) < count:
         losses.add(f"{count - len(rows):,} annotations lie outside the entry and are left out")
-    box = keys.group([end[rows] for ends in clipped.values() for end in ends])
-    first = rows[keys.first_of(box)]
+    box = columnar.group([end[rows] for ends in clipped.values() for end in ends])
+    first = rows[columnar.first_of(box)]
     columns = {name: array.take(first) for name, array in values.items()}
     if len(first) < len(rows):
         # CRAB makes one region of one box, so the others ride along in a field.

@@ -9,10 +9,10 @@ from collections import OrderedDict
 from collections.abc import Callable, Collection, Hashable
 from typing import Any, TypeVar
 
-from crab_xarray.spec.limits import option
+from crab_xarray.model.limits import option
 
 T = TypeVar("T")
-Key = tuple[Hashable, ...]
+CacheKey = tuple[Hashable, ...]
 _ALL: list[Cache] = []
 
 
@@ -29,12 +29,12 @@ class Cache:
         _ALL.append(self)
 
     def _reset(self) -> None:
-        self._items: OrderedDict[Key, tuple[Any, int]] = OrderedDict()
-        self._making: dict[Key, threading.Lock] = {}
+        self._items: OrderedDict[CacheKey, tuple[Any, int]] = OrderedDict()
+        self._making: dict[CacheKey, threading.Lock] = {}
         self._lock = threading.RLock()
         self._weight = 0
 
-    def peek(self, key: Key) -> Any:
+    def peek(self, key: CacheKey) -> Any:
         """Give the item, or None."""
         with self._lock:
             if key not in self._items:
@@ -42,7 +42,7 @@ class Cache:
             self._items.move_to_end(key)
             return self._items[key][0]
 
-    def get(self, key: Key, make: Callable[[], T], weigh: Callable[[T], int] = lambda _: 1) -> T:
+    def get(self, key: CacheKey, make: Callable[[], T], weigh: Callable[[T], int] = lambda _: 1) -> T:
         """Give the item, which is made once however many threads ask."""
         with self._lock:
             if key in self._items:
@@ -58,14 +58,14 @@ class Cache:
                 with self._lock:
                     self._making.pop(key, None)
 
-    def pop(self, key: Key) -> Any:
+    def pop(self, key: CacheKey) -> Any:
         """Remove the item and give it, or None."""
         with self._lock:
             item, weight = self._items.pop(key, (None, 0))
             self._weight -= weight
             return item
 
-    def put(self, key: Key, item: Any, weight: int) -> None:
+    def put(self, key: CacheKey, item: Any, weight: int) -> None:
         evicted = []  # released after the lock is, since that may wait for a process
         with self._lock:
             self._weight += weight - self._items.get(key, (None, 0))[1]
@@ -74,7 +74,7 @@ class Cache:
                 evicted.append(self._items.popitem(last=False)[1])
                 self._weight -= evicted[-1][1]
 
-    def drop(self, unwanted: Callable[[Key], bool]) -> list[Any]:
+    def drop(self, unwanted: Callable[[CacheKey], bool]) -> list[Any]:
         """Remove items and give them."""
         with self._lock:
             dropped = [self._items.pop(key) for key in list(self._items) if unwanted(key)]

@@ -19,8 +19,8 @@ import numpy as np
 import pyarrow as pa
 
 from crab_xarray.errors import InvalidError
-from crab_xarray.spec.columns import is_bytes, plain
-from crab_xarray.spec.limits import check_allocation
+from crab_xarray.model.columns import is_bytes, plain
+from crab_xarray.model.limits import check_allocation
 from crab_xarray.storage import pages
 from crab_xarray.storage.blob import Blob
 from crab_xarray.storage.cache import CONTENT, INDEXES
@@ -34,7 +34,7 @@ _WINDOW = 96 * 1024  # covers the small cells of a page that we wrote
 
 
 @dataclass(frozen=True)
-class _Page:
+class _PageCells:
     """Where a page's cells are: in ``values``, or in the file if that is None. Null has length -1."""
 
     values: Buffer | None
@@ -153,14 +153,14 @@ class Chunk:
 
     def _find_all(self, rows: Sequence[int]) -> Iterator[tuple[Buffer | None, int, int]]:
         self.file.check()
-        first, page = 0, _Page(None, np.empty((0, 2), np.int64))
+        first, page = 0, _PageCells(None, np.empty((0, 2), np.int64))
         for row in rows:
             if not first <= row < first + len(page.spans):
                 first, page = self._page_of(row)
             start, length = page.spans[row - first].tolist()
             yield page.values, start, length
 
-    def _page_of(self, row: int) -> tuple[int, _Page]:
+    def _page_of(self, row: int) -> tuple[int, _PageCells]:
         key = (self.file.key, self.row_group)
         if (whole := CONTENT.peek(key)) is not None:
             return 0, whole
@@ -198,10 +198,10 @@ class Chunk:
                 pass
         return _Directory(self.start)
 
-    def _page(self, offset: int) -> _Page:
+    def _page(self, offset: int) -> _PageCells:
         return CONTENT.get((self.file.key, "page", offset), lambda: self._load(offset), _weight)
 
-    def _load(self, offset: int) -> _Page:
+    def _load(self, offset: int) -> _PageCells:
         in_place = self.codec == "UNCOMPRESSED"
         header, body = self._header(offset, _WINDOW if in_place else _HEAD)
         start = offset + header.length
@@ -217,7 +217,7 @@ class Chunk:
                 values, found = self._look_up(header, values, len(present))
         spans = np.full((header.count, 2), -1, np.int64)
         spans[present] = found
-        return _Page(None if values is None else memoryview(values).toreadonly(), spans)
+        return _PageCells(None if values is None else memoryview(values).toreadonly(), spans)
 
     def _look_up(self, header: Header, indices: Buffer, count: int) -> tuple[Buffer | None, np.ndarray]:
         if not count:
@@ -253,24 +253,24 @@ class Chunk:
             raise Unsupported("values are cut short")
         return present, pages.spans(lengths) + np.array([start + first, 0])
 
-    def _with_pyarrow(self) -> _Page:
+    def _with_pyarrow(self) -> _PageCells:
         check_allocation(self.expanded)
         footer = INDEXES.get((self.file.key, "footer"), lambda: read_footer(self.file), _footer_weight)
         column = footer.read(["data"], [self.row_group])["data"]
         if pa.types.is_null(column.type):
-            return _Page(b"", np.full((len(column), 2), -1))
+            return _PageCells(b"", np.full((len(column), 2), -1))
         if not is_bytes(column.type.value_type if pa.types.is_dictionary(column.type) else column.type):
             raise InvalidError(f"column data has type {column.type}, not binary")
         cells = plain(column.cast(pa.large_binary()))
         edges = np.frombuffer(cells.buffers()[1], np.int64, len(cells) + 1, cells.offset * 8)
         lengths = np.where(cells.is_null().to_numpy(zero_copy_only=False), -1, np.diff(edges))
-        return _Page(
+        return _PageCells(
             memoryview(cells.buffers()[2] or b"").cast("B").toreadonly(),
             np.stack([edges[:-1], lengths], axis=1),
         )
 
 
-def _weight(page: _Page) -> int:
+def _weight(page: _PageCells) -> int:
     return 500 + page.spans.nbytes + (0 if page.values is None else len(page.values))
 
 

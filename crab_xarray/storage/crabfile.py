@@ -8,11 +8,11 @@ from functools import cached_property
 from typing import Any
 
 from crab_xarray.errors import InvalidError, MissingFileError, naming, quoted
-from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_TYPE, LIST_KEYS
-from crab_xarray.spec.layout import SUFFIXES
-from crab_xarray.spec.udt import split_footer_list
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, LIST_KEYS
+from crab_xarray.model.layout import SUFFIXES
+from crab_xarray.model.udt import split_footer_list
 from crab_xarray.storage.parquet import Footer, NotParquet, read_footer
-from crab_xarray.storage.sources import Candidate, InOrder, Options, Place, concurrently, expand
+from crab_xarray.storage.sources import Candidate, InOrder, Location, StorageOptions, concurrently, expand
 
 _PARQUET_SUFFIXES = (".parquet", ".parq", ".pq", ".crab")
 # Columns that a file must have; a tuple means any one of them.
@@ -28,8 +28,8 @@ class CrabFile:
 
     footer: Footer
     kind: str
-    place: Place | None
-    root: Place | None
+    place: Location | None
+    root: Location | None
 
     @property
     def label(self) -> str:
@@ -93,7 +93,7 @@ def _inspect(candidate: Candidate) -> CrabFile | None:
     return None
 
 
-def find_files(source: Any, options: Options) -> list[CrabFile]:
+def find_files(source: Any, options: StorageOptions) -> list[CrabFile]:
     """Read the footers of a source's CRAB files, and give them in order of path, or as `InOrder` lists them."""
     items = source if isinstance(source, InOrder) else [source]
     listed = [(rank, candidate) for rank, item in enumerate(items) for candidate in expand(item, options)]
@@ -102,7 +102,7 @@ def find_files(source: Any, options: Options) -> list[CrabFile]:
     files = zip(listed, concurrently(_inspect, candidates, remote), strict=True)
     found = {file.footer.file.key: (rank, file) for (rank, _), file in files if file}
     if not found:
-        name = Place.of(source, options).label if isinstance(source, str | os.PathLike) else "the source"
+        name = Location.of(source, options).label if isinstance(source, str | os.PathLike) else "the source"
         raise MissingFileError(f"{name}: holds no CRAB file")
     return [file for _, file in sorted(found.values(), key=lambda item: (item[0], item[1].label))]
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from crab_xarray.errors import InvalidError
-from crab_xarray.spec.limits import check_allocation
+from crab_xarray.model.limits import check_allocation
 from crab_xarray.storage.files import Buffer
 from crab_xarray.storage.thrift import read_struct, varint
 

@@ -21,19 +21,19 @@ from crab_xarray.storage.files import File, LocalFile, ObjectFile
 from crab_xarray.storage.remote import Store, public_url
 
 T = TypeVar("T")
-Options = Mapping[str, Any] | None
+StorageOptions = Mapping[str, Any] | None
 _BOOKKEEPING = ("_metadata", "_common_metadata", "_temporary", "__MACOSX")
 
 
 @dataclass(frozen=True)
-class Place:
+class Location:
     """A path in a store, or on the local disk when ``store`` is None."""
 
     store: Store | None
     path: str
 
     @classmethod
-    def of(cls, url: str | os.PathLike[str], options: Options = None) -> Place:
+    def of(cls, url: str | os.PathLike[str], options: StorageOptions = None) -> Location:
         url = os.fspath(url)
         if url.startswith(("file://", "local://")):
             url = url.split("://", 1)[1]
@@ -61,17 +61,17 @@ class Place:
         return posixpath if self.store else os.path
 
     @property
-    def parent(self) -> Place:
-        return Place(self.store, self._paths.dirname(self.label if self.is_http else self.path))
+    def parent(self) -> Location:
+        return Location(self.store, self._paths.dirname(self.label if self.is_http else self.path))
 
     @property
     def name(self) -> str:
         return self._paths.basename(self.label.rstrip("/"))
 
-    def __truediv__(self, name: str) -> Place:
-        return Place(self.store, self._paths.join(self.path, name))
+    def __truediv__(self, name: str) -> Location:
+        return Location(self.store, self._paths.join(self.path, name))
 
-    def holds(self, other: Place) -> bool:
+    def holds(self, other: Location) -> bool:
         """Tell whether a path is inside this folder, once ``..`` and symbolic links are resolved."""
         resolve = posixpath.normpath if self.store else os.path.realpath
         root = resolve(self.path).rstrip(self._paths.sep) + self._paths.sep
@@ -130,15 +130,15 @@ class Candidate:
     name: str
     open: Callable[[], File]
     explicit: bool  # named by the user, so it must be CRAB
-    place: Place | None = None
-    root: Place | None = None  # the folder that its relative URIs must stay in
+    place: Location | None = None
+    root: Location | None = None  # the folder that its relative URIs must stay in
 
 
 class InOrder(list[Any]):
     """Sources whose files keep this order, rather than that of their paths."""
 
 
-def _single(place: Place) -> Candidate:
+def _single(place: Location) -> Candidate:
     return Candidate(place.name, place.file, True, place, place.parent)
 
 
@@ -147,21 +147,21 @@ def _from_object(handle: Any) -> Candidate:
     if isinstance(getattr(handle, "fs", None), fsspec.AbstractFileSystem) and getattr(handle, "path", None):
         store = Store(handle.fs)
         if not getattr(handle, "compression", None):
-            return _single(Place(None if "file" in store.protocols else store, handle.path))
+            return _single(Location(None if "file" in store.protocols else store, handle.path))
     if isinstance(getattr(handle, "raw", handle), io.FileIO) and isinstance(handle.name, str):
         status = os.fstat(handle.fileno())
         if os.path.exists(handle.name) and os.path.samestat(os.stat(handle.name), status):
-            return _single(Place.of(handle.name))
+            return _single(Location.of(handle.name))
     return Candidate("", partial(ObjectFile, handle), True)
 
 
-def _listed(root: Place, listing: Mapping[str, Any]) -> Iterator[Candidate]:
+def _listed(root: Location, listing: Mapping[str, Any]) -> Iterator[Candidate]:
     for path, info in listing.items():
-        place = Place(root.store, path)
+        place = Location(root.store, path)
         yield Candidate(place.name, partial(place.file, info), False, place, root)
 
 
-def _from_place(place: Place) -> Iterator[Candidate]:
+def _from_place(place: Location) -> Iterator[Candidate]:
     place.fs.invalidate_cache()
     magic = re.search(r"[*]" if place.is_http else r"[*?[]", place.label)
     if place.is_folder():
@@ -181,23 +181,23 @@ def _from_place(place: Place) -> Iterator[Candidate]:
         if not matches:
             raise MissingFileError("no such file, and nothing matches it as a pattern")
         for path, info in matches.items():
-            match = Place(place.store, path)
+            match = Location(place.store, path)
             if info["type"] == "directory" if info else match.is_folder():
                 yield from _listed(root, match.walk())
             elif root._shows(path):
                 yield from _listed(root, {path: info})
 
 
-def expand(source: Any, options: Options) -> Iterator[Candidate]:
+def expand(source: Any, options: StorageOptions) -> Iterator[Candidate]:
     """Give the files in a file, folder, glob, URL, file object, or list of them."""
     if isinstance(source, bytes | bytearray | memoryview):
         yield Candidate("", partial(ObjectFile, io.BytesIO(source)), True)
-    elif isinstance(source, Place):
+    elif isinstance(source, Location):
         yield _single(source)
     elif hasattr(source, "read") or isinstance(source, fsspec.core.OpenFile):
         yield _from_object(source)
     elif isinstance(source, str | os.PathLike):
-        place = Place.of(source, options)
+        place = Location.of(source, options)
         with naming(place.label):
             yield from _from_place(place)
     elif isinstance(source, Iterable):

@@ -9,14 +9,14 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from crab_xarray.errors import ExistsError, naming
-from crab_xarray.storage.sources import Place
+from crab_xarray.storage.sources import Location
 
 
-def _hidden(target: Place) -> Place:
+def _hidden(target: Location) -> Location:
     return target.parent / f".{target.name[:80]}.{uuid.uuid4().hex[:12]}.partial"
 
 
-def _remove(place: Place) -> None:
+def _remove(place: Location) -> None:
     with suppress(OSError):
         if place.is_folder():
             place.fs.rm(place.path, recursive=True)
@@ -24,7 +24,7 @@ def _remove(place: Place) -> None:
             place.fs.rm_file(place.path)
 
 
-def _move(source: Place, target: Place, overwrite: bool) -> None:
+def _move(source: Location, target: Location, overwrite: bool) -> None:
     if source.store is not None:
         # Unlike mv, these two take a name with brackets literally.
         source.fs.cp_file(source.path, target.path)
@@ -47,16 +47,16 @@ class Staging:
 
     def __init__(self, overwrite: bool = False) -> None:
         self._overwrite = overwrite
-        self._files: list[tuple[Place, Place, bool]] = []
+        self._files: list[tuple[Location, Location, bool]] = []
 
-    def refuse_existing(self, target: Place) -> None:
+    def refuse_existing(self, target: Location) -> None:
         if target.is_folder():
             raise ExistsError(f"{target.label}: is a folder; give the path of a file")
         if not self._overwrite and target.exists():
             raise ExistsError(f"{target.label}: exists; pass overwrite=True to replace it")
 
     @contextmanager
-    def open(self, target: Place, by_content: bool = False) -> Iterator[Any]:
+    def open(self, target: Location, by_content: bool = False) -> Iterator[Any]:
         """Open a file to write. One named ``by_content`` may replace its twin."""
         if not by_content:
             self.refuse_existing(target)
@@ -92,7 +92,7 @@ class Staging:
 
 
 @contextmanager
-def staged_folder(target: Place) -> Iterator[Place]:
+def staged_folder(target: Location) -> Iterator[Location]:
     """Give a hidden folder that becomes ``target``, which must be absent or empty."""
     if target.exists() and (not target.is_folder() or target.fs.ls(target.path)):
         raise ExistsError(f"{target.label}: exists; choose a new or empty folder")
@@ -105,8 +105,8 @@ def staged_folder(target: Place) -> Iterator[Place]:
             if target.store is not None:
                 for path in hidden.walk():
                     _move(
-                        Place(hidden.store, path),
-                        Place(hidden.store, target.path + path[len(hidden.path) :]),
+                        Location(hidden.store, path),
+                        Location(hidden.store, target.path + path[len(hidden.path) :]),
                         True,
                     )
             elif os.path.isdir(target.path):  # it may be someone's working directory
@@ -118,7 +118,7 @@ def staged_folder(target: Place) -> Iterator[Place]:
         _remove(hidden)
 
 
-def put(place: Place, data: Any) -> None:
+def put(place: Location, data: Any) -> None:
     """Write a whole file inside a staged folder."""
     if place.store is not None:
         place.fs.pipe_file(place.path, bytes(data))

@@ -10,7 +10,7 @@ from urllib.parse import unquote
 
 from crab_xarray.errors import ForbiddenError, quoted
 from crab_xarray.storage.remote import origin, public_url
-from crab_xarray.storage.sources import Place
+from crab_xarray.storage.sources import Location
 
 NEARBY = ("", "file")
 _NETWORK = ("http", "https", "s3", "gs")
@@ -32,8 +32,8 @@ def parse_allowed(allow_uris: object) -> tuple[str, ...] | None:
 class UriRule:
     """The rule for the URIs in one file."""
 
-    place: Place | None
-    root: Place | None
+    place: Location | None
+    root: Location | None
     prefixes: tuple[str, ...] | None
     # What a URI leads to is looked up once for each opening.
     opening: str = field(default_factory=lambda: uuid.uuid4().hex)
@@ -45,16 +45,16 @@ class UriRule:
         scheme = scheme_of(uri)
         return scheme + uri[len(scheme) :], scheme
 
-    def locate(self, uri: str) -> Place:
+    def locate(self, uri: str) -> Location:
         """Give the place that a URI names, whether or not it may be followed."""
         uri, scheme = self._parse(uri)
-        return self._nearby(uri, scheme) if scheme in NEARBY else self._far(uri, scheme)
+        return self._index(uri, scheme) if scheme in NEARBY else self._far(uri, scheme)
 
-    def resolve(self, uri: str) -> Place:
+    def resolve(self, uri: str) -> Location:
         """Give the place that a URI names, if it may be followed."""
         uri, scheme = self._parse(uri)
         if scheme in NEARBY:
-            place = self._nearby(uri, scheme)
+            place = self._index(uri, scheme)
             inside = self.root is not None and self.root.store is place.store and self.root.holds(place)
             allowed = inside if self.prefixes is None else self._listed(place)
         else:
@@ -71,11 +71,11 @@ class UriRule:
     def _refusal(self, uri: str, why: str) -> ForbiddenError:
         return ForbiddenError(f"data_uri {quoted(public_url(uri))} is not followed: {why} (see allow_uris)")
 
-    def _nearby(self, uri: str, scheme: str) -> Place:
+    def _index(self, uri: str, scheme: str) -> Location:
         if scheme:
-            return Place(None, os.path.abspath(unquote(uri[len("file://") :].removeprefix("localhost"))))
+            return Location(None, os.path.abspath(unquote(uri[len("file://") :].removeprefix("localhost"))))
         if os.path.isabs(uri):
-            return Place(None, uri)
+            return Location(None, uri)
         if self.place is None:
             raise self._refusal(uri, "a file object has no folder to start from")
         place = self.place.parent / uri
@@ -83,13 +83,13 @@ class UriRule:
             return place if place.exists() else self.place.parent / unquote(uri)
         start = len("://".join(place.path.split("://")[:1])) + 3 if "://" in place.path else 0
         rest = unquote(place.path[start:]) if place.is_http else place.path[start:]
-        return Place(place.store, place.path[:start] + os.path.normpath(rest).replace(os.sep, "/"))
+        return Location(place.store, place.path[:start] + os.path.normpath(rest).replace(os.sep, "/"))
 
-    def _listed(self, place: Place) -> bool:
+    def _listed(self, place: Location) -> bool:
         if place.store is not None:
             return self._listed_url(place.fs.unstrip_protocol(place.path))
         local = [p for p in self.prefixes or () if "://" not in p or p.startswith("file://")]
-        return any(Place.of(prefix).holds(place) for prefix in local)
+        return any(Location.of(prefix).holds(place) for prefix in local)
 
     def _listed_url(self, url: str) -> bool:
         if ".." in re.split(r"[/\\]", unquote(url)):
@@ -100,10 +100,10 @@ class UriRule:
             for prefix in self.prefixes or ()
         )
 
-    def _far(self, url: str, scheme: str) -> Place:
+    def _far(self, url: str, scheme: str) -> Location:
         home = self.place
         if home is None or home.store is None or scheme not in home.store.protocols:
-            return Place.of(url)
+            return Location.of(url)
         if scheme not in ("s3", "s3a", "gs", "gcs") and origin(url) != origin(home.label):
-            return Place.of(url)
-        return Place(home.store, home.fs._strip_protocol(url))
+            return Location.of(url)
+        return Location(home.store, home.fs._strip_protocol(url))

@@ -21,8 +21,8 @@ from crab_xarray.annotations.raster import label_boxes
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.deposit.search import as_udts
 from crab_xarray.errors import ExistsError, InvalidError, UnknownError, quoted
-from crab_xarray.spec import keys
-from crab_xarray.spec.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, NULL_UUID, annotator_fault, plain
+from crab_xarray.model import columnar
+from crab_xarray.model.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, NULL_UUID, annotator_fault, plain
 from crab_xarray.storage.staging import Staging
 from crab_xarray.writing import logrows
 from crab_xarray.writing.boxes import Targets, stored_order
@@ -34,7 +34,7 @@ _DERIVED = ("udt", "uuid", "has_data", "same_source", "pending_move")  # as in D
 
 @dataclass(eq=False)
 class _Region:
-    entity: int
+    entry_id: int
     bounds: tuple[int, ...]
     origin: tuple[int, ...]
     sha256: bytes | None
@@ -47,7 +47,7 @@ class _Region:
         fractions = [Fraction(bound, self.origin[i // 2]) for i, bound in enumerate(self.bounds)]
         while fractions[-2:] == [0, 1]:
             del fractions[-2:]
-        return self.entity, *fractions
+        return self.entry_id, *fractions
 
 
 class AnnotationLog:
@@ -62,7 +62,7 @@ class AnnotationLog:
         self._view, self._schema = deposit._view, schema
         contents = self._view.contents
         self._latest = np.zeros(contents.count, np.int64)
-        np.maximum.at(self._latest, contents.log_entity, contents.log.time)
+        np.maximum.at(self._latest, contents.log_entry_id, contents.log.time)
         self._now = 0
         self._rows: list[dict[str, Any]] = []
         self._tables: list[tuple[np.ndarray, dict[str, pa.Array]]] = []
@@ -72,28 +72,28 @@ class AnnotationLog:
         self._by_place: dict[tuple[Any, ...], _Region] = {}
         self._open = True
 
-    def _stamp(self, entities: np.ndarray) -> np.ndarray:
+    def _stamp(self, entry_ids: np.ndarray) -> np.ndarray:
         """Give times after all that these entries' rows have, even if another site's clock ran ahead."""
         if not self._open:
             raise InvalidError("the annotate block has ended, and its file is written")
         self._now = max(time.time_ns() // 1000, self._now + 1)
-        self._latest[entities] = stamps = np.maximum(self._latest[entities] + 1, self._now)
+        self._latest[entry_ids] = stamps = np.maximum(self._latest[entry_ids] + 1, self._now)
         return stamps
 
-    def _target(self, entity: int) -> Targets:
-        if entity not in self._targets:
-            self._targets[entity] = Targets.of(self._view, np.array([entity]))
-        return self._targets[entity]
+    def _target(self, entry_id: int) -> Targets:
+        if entry_id not in self._targets:
+            self._targets[entry_id] = Targets.of(self._view, np.array([entry_id]))
+        return self._targets[entry_id]
 
     def _entity(self, udt: Any) -> int:
         (name,) = as_udts(udt)[0]
-        entity = self._view.contents.find(name)
-        return int(Targets.named(self._view, [name]).entities[0]) if entity is None else entity
+        entry_id = self._view.contents.find(name)
+        return int(Targets.named(self._view, [name]).entry_ids[0]) if entry_id is None else entry_id
 
-    def _at(self, entity: int, box: Mapping[str, Any] | None) -> _Region:
-        target = self._target(entity)
+    def _at(self, entry_id: int, box: Mapping[str, Any] | None) -> _Region:
+        target = self._target(entry_id)
         origin = tuple(target.extents[0, : len(target.dims[0])].tolist())
-        region = _Region(entity, target.box(box), origin, target.sha256[0].as_py())
+        region = _Region(entry_id, target.box(box), origin, target.sha256[0].as_py())
         known = self._by_place.get(region.place)
         return region if known is None or known.deleted or known.moved_to else known
 
@@ -106,10 +106,10 @@ class AnnotationLog:
         return pd.Index(names.to_numpy(zero_copy_only=False), dtype=object), replay.region_of[live]
 
     def _look_up(self, name: bytes) -> _Region:
-        for entities, columns in self._tables:
+        for entry_ids, columns in self._tables:
             if (row := pc.index(columns["uuid"], name).as_py()) >= 0:
                 box = [columns[column][row].as_py() for column in ("extents", "origin_extents", "sha256")]
-                return _Region(int(entities[row]), tuple(box[0]), tuple(box[1]), box[2])
+                return _Region(int(entry_ids[row]), tuple(box[0]), tuple(box[1]), box[2])
         index, regions = self._steps
         found = np.unique(regions[index.get_loc(name) if name in index else []])
         if len(found) != 1:
@@ -122,7 +122,7 @@ class AnnotationLog:
             replay.log.columns[c][replay.drawn[found[0]]].as_py()
             for c in ("extents", "origin_extents", "sha256")
         ]
-        return _Region(int(replay.region_entity[found[0]]), tuple(box[0]), tuple(box[1]), box[2])
+        return _Region(int(replay.region_entry_id[found[0]]), tuple(box[0]), tuple(box[1]), box[2])
 
     def _region(self, given: Any) -> _Region:
         try:
@@ -157,10 +157,15 @@ class AnnotationLog:
         return values
 
     def _append(self, region: _Region, more: Mapping[str, Any]) -> str:
-        stamp = self._stamp(np.array([region.entity]))
+        stamp = self._stamp(np.array([region.entry_id]))
         name = logrows.new_uuids(stamp).tobytes()
         self._by_uuid[name] = self._by_place[region.place] = region
-        row = {"uuid": name, "last_modified": int(stamp[0]), "sha256": region.sha256, "entity": region.entity}
+        row = {
+            "uuid": name,
+            "last_modified": int(stamp[0]),
+            "sha256": region.sha256,
+            "entry_id": region.entry_id,
+        }
         self._rows.append({**row, "extents": region.bounds, "origin_extents": region.origin, **more})
         return str(uuid.UUID(bytes=name))
 
@@ -221,7 +226,7 @@ class AnnotationLog:
             A UUID that names the region in its new place.
         """
         old = self._region(region)
-        name = self._append(new := self._at(old.entity, box), {})
+        name = self._append(new := self._at(old.entry_id, box), {})
         if new is not old:
             self._append(old, {"discard_in_favour": uuid.UUID(name).bytes})
             old.moved_to = new
@@ -266,15 +271,15 @@ class AnnotationLog:
         else:
             checked = self._schema._to_columns({n.removeprefix(FIELD): values for n, values in given.items()})
             columns = {FIELD + name: column for name, column in checked.items()}
-        entities = targets.entities[which]
+        entry_ids = targets.entry_ids[which]
         columns |= logrows.box_columns(lower, upper, targets.extents[which], targets.ndim[which])
         columns |= {name: getattr(targets, name).take(which) for name in ("udt", "udt_bin", "sha256")}
-        columns |= logrows.stamp_columns(self._stamp(entities))
-        if len(entities):
-            self._tables.append((entities, columns))
+        columns |= logrows.stamp_columns(self._stamp(entry_ids))
+        if len(entry_ids):
+            self._tables.append((entry_ids, columns))
             # These rows may revive a box that was deleted or vacated.
             self._by_place = {p: r for p, r in self._by_place.items() if not (r.deleted or r.moved_to)}
-        return keys.uuid_text(columns["uuid"]).to_pandas().set_axis(dataframe.index).rename("uuid")
+        return columnar.uuid_text(columns["uuid"]).to_pandas().set_axis(dataframe.index).rename("uuid")
 
     def add_labels(self, udt: str | bytes, label_array: Any, **fields: Any) -> pd.Series:
         """Add the bounding box of each label in a label image.
@@ -302,8 +307,8 @@ class AnnotationLog:
                 f"entry {target.udt[0]}: labels must be integers that fit its axes {sizes}, not {values.dtype} "
                 f"of shape {values.shape}; ds.crab.trim() cuts padding away"
             )
-        if (row := self._view.default_row[target.entities[0]]) >= 0:
-            axes = {axis.name: axis for axis in self._view.contents.catalogue.entries.layout_of(row).axes}
+        if (row := self._view.default_row[target.entry_ids[0]]) >= 0:
+            axes = {axis.name: axis for axis in self._view.contents.catalogue.data_rows.layout_of(row).axes}
             coords = getattr(label_array, "coords", {})
             for number, dim in enumerate(dims):
                 if dim in coords and (order := stored_order(axes[dim], coords[dim].variable)) is not None:
@@ -318,8 +323,8 @@ class AnnotationLog:
     def _parts(self) -> list[dict[str, pa.Array]]:
         parts = [columns for _, columns in self._tables]
         if self._rows:
-            contents, entities = self._view.contents, np.array([row.pop("entity") for row in self._rows])
-            columns = {"udt": contents.names(entities), "udt_bin": contents.binary_names(entities)}
+            contents, entry_ids = self._view.contents, np.array([row.pop("entry_id") for row in self._rows])
+            columns = {"udt": contents.names(entry_ids), "udt_bin": contents.binary_names(entry_ids)}
             types = dict(zip(ANNOTATION_SCHEMA.names, ANNOTATION_SCHEMA.types, strict=True))
             types |= {
                 FIELD + n: kind for n, kind in (self._schema._arrow_types() if self._schema else {}).items()

@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 
 from crab_xarray.errors import InvalidError
-from crab_xarray.spec import extras
-from crab_xarray.spec.domain import Domain, Scale, base_unit, parse_domain
+from crab_xarray.model import extras
+from crab_xarray.model.domain import Domain, Scale, base_unit, parse_domain
 
 _KINDS = {
     "time": "temporal",

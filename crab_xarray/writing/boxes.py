@@ -13,13 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
-from crab_xarray.deposit import labels
+from crab_xarray.deposit import tables
 from crab_xarray.deposit.contents import View
 from crab_xarray.deposit.search import unknown_udt
 from crab_xarray.errors import InvalidError, quoted
-from crab_xarray.spec import columns, keys
-from crab_xarray.spec.layout import Axis
-from crab_xarray.spec.limits import MAX_INDEXED_SAMPLES
+from crab_xarray.model import columnar, columns
+from crab_xarray.model.layout import Axis
+from crab_xarray.model.limits import MAX_INDEXED_SAMPLES
 
 
 def stored_order(axis: Axis, coordinate: xr.Variable) -> np.ndarray | None:
@@ -39,7 +39,7 @@ def stored_order(axis: Axis, coordinate: xr.Variable) -> np.ndarray | None:
 class Targets:
     """Entries, with data or without, as an annotation row must describe them."""
 
-    entities: np.ndarray
+    entry_ids: np.ndarray
     udt: pa.Array
     udt_bin: pa.Array
     sha256: pa.Array
@@ -54,30 +54,34 @@ class Targets:
         return cls.of(view, np.array(found, np.int64))
 
     @classmethod
-    def of(cls, view: View, entities: np.ndarray) -> Targets:
+    def of(cls, view: View, entry_ids: np.ndarray) -> Targets:
         contents, replay = view.contents, view.contents.replay
-        entries, rows = contents.catalogue.entries, view.default_row[entities]
+        data_rows, rows = contents.catalogue.data_rows, view.default_row[entry_ids]
         held = rows >= 0
         extents = np.ones(
-            (len(rows), max(entries.extents.shape[1], contents.log.boxes.origin.shape[1])), np.int64
+            (len(rows), max(data_rows.extents.shape[1], contents.log.boxes.origin.shape[1])), np.int64
         )
-        extents[held, : entries.extents.shape[1]] = entries.extents[rows[held]]
+        extents[held, : data_rows.extents.shape[1]] = data_rows.extents[rows[held]]
         dims = np.empty(len(rows), object)
-        dims[held] = keys.objects(layout.dims for layout in entries.layouts)[entries.layout[rows[held]]]
-        digests = keys.take(entries.sha256, rows)
+        dims[held] = columnar.objects(layout.dims for layout in data_rows.layouts)[
+            data_rows.layout[rows[held]]
+        ]
+        digests = columnar.take(data_rows.sha256, rows)
         if not held.all():
-            regions = keys.first_of(replay.region_entity, contents.count, view.regions)[entities]
-            if len(absent := entities[~held & (regions < 0)]):
+            regions = columnar.first_of(replay.region_entry_id, contents.count, view.regions)[entry_ids]
+            if len(absent := entry_ids[~held & (regions < 0)]):
                 raise unknown_udt(contents.source, contents.names(absent[:1])[0].as_py())
-            origins, ndim = labels.origin_extents(view, entities[~held])
+            origins, ndim = tables.origin_extents(view, entry_ids[~held])
             extents[~held, : origins.shape[1]] = origins
-            dims[~held] = keys.objects(tuple(f"dim_{axis}" for axis in range(count)) for count in ndim)
-            drawn_on = keys.take(contents.log.columns["sha256"], np.where(held, -1, replay.drawn[regions]))
+            dims[~held] = columnar.objects(tuple(f"dim_{axis}" for axis in range(count)) for count in ndim)
+            drawn_on = columnar.take(
+                contents.log.columns["sha256"], np.where(held, -1, replay.drawn[regions])
+            )
             digests = pc.coalesce(digests, drawn_on)
         return cls(
-            entities,
-            contents.names(entities),
-            contents.binary_names(entities),
+            entry_ids,
+            contents.names(entry_ids),
+            contents.binary_names(entry_ids),
             digests,
             extents,
             dims.tolist(),
@@ -121,7 +125,7 @@ class Targets:
         """Check the boxes of a table; give their bounds, and the columns that held them."""
         extents, ndim = self.extents[which], self.ndim[which]
         bounds, used = {"start": np.zeros_like(extents), "stop": extents.copy()}, set()
-        kinds, distinct = pd.factorize(keys.objects(self.dims))
+        kinds, distinct = pd.factorize(columnar.objects(self.dims))
         for end, values in bounds.items():
             if end in table:
                 used.add(end)

@@ -13,9 +13,9 @@ import xarray as xr
 
 from crab_xarray.backend.shims import is_as_read
 from crab_xarray.errors import InvalidError, warn
-from crab_xarray.spec import extras
-from crab_xarray.spec.domain import BANDS, Scale, axis_names, parse_domain, parse_value_domain
-from crab_xarray.spec.padding import AXIS, true_span, was_moved
+from crab_xarray.model import extras
+from crab_xarray.model.domain import BANDS, Scale, axis_names, parse_domain, parse_value_domain
+from crab_xarray.model.padding import AXIS, true_span, was_moved
 from crab_xarray.writing.axes import describe_axis
 
 _BLOCK_BYTES = 32 * 2**20

@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from crab_xarray.annotations import fields
 from crab_xarray.errors import InvalidError, quoted
-from crab_xarray.spec import keys
-from crab_xarray.spec.columns import ANNOTATION_SCHEMA, FIELD, TIME, list_array, plain
+from crab_xarray.model import columnar
+from crab_xarray.model.columns import ANNOTATION_SCHEMA, FIELD, TIME, list_array, plain
 
 SOFTWARE = "urn:software:crab-xarray"
 
@@ -38,7 +38,7 @@ def box_columns(
 
 
 def stamp_columns(micros: np.ndarray) -> dict[str, pa.Array]:
-    return {"uuid": keys.binary_array(new_uuids(micros)), "last_modified": pa.array(micros).cast(TIME)}
+    return {"uuid": columnar.binary_array(new_uuids(micros)), "last_modified": pa.array(micros).cast(TIME)}
 
 
 def field_column_name(name: Any) -> str:

@@ -15,15 +15,15 @@ from crab_xarray.annotations import fields
 from crab_xarray.deposit.catalogue import read_rows
 from crab_xarray.deposit.contents import Contents
 from crab_xarray.deposit.core import open_deposit
-from crab_xarray.deposit.entries import Entries
+from crab_xarray.deposit.data_rows import DataRows
 from crab_xarray.errors import ExistsError, InvalidError, naming
-from crab_xarray.spec import keys
-from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_SCHEMA, DATA_TYPE, TIME, plain
-from crab_xarray.spec.layout import RAW
+from crab_xarray.model import columnar
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_SCHEMA, DATA_TYPE, TIME, plain
+from crab_xarray.model.layout import RAW
 from crab_xarray.storage.blob import Blob
 from crab_xarray.storage.crabfile import CrabFile
 from crab_xarray.storage.files import Buffer
-from crab_xarray.storage.sources import Place
+from crab_xarray.storage.sources import Location
 from crab_xarray.storage.staging import Staging, staged_folder
 from crab_xarray.storage.uris import NEARBY, scheme_of
 from crab_xarray.writing.parquet import GROUP_BYTES, DataWriter, data_file, write_log
@@ -64,35 +64,35 @@ def _data_columns(contents: Contents) -> dict[str, pa.Array]:
     }
 
 
-def _cells(entries: Entries, rows: np.ndarray) -> Iterator[Buffer | None]:
-    for run in keys.runs(entries.home[rows]):
-        some, chunk = rows[run], entries.homes[entries.home[rows[run.start]]].chunk
+def _cells(data_rows: DataRows, rows: np.ndarray) -> Iterator[Buffer | None]:
+    for run in columnar.runs(data_rows.row_group[rows]):
+        some, chunk = rows[run], data_rows.row_groups[data_rows.row_group[rows[run.start]]].chunk
         step = len(some) if chunk is None else max(1, GROUP_BYTES * chunk.rows // max(chunk.expanded, 1))
         for batch in (some[start : start + step] for start in range(0, len(some), step)):
-            places = (column[batch].tolist() for column in (entries.row, entries.before, entries.size))
-            with naming(entries.where(batch[0])):
+            places = (column[batch].tolist() for column in (data_rows.row, data_rows.before, data_rows.size))
+            with naming(data_rows.where(batch[0])):
                 cells = [None] * len(batch) if chunk is None else chunk.read(*places)
             yield from cells
 
 
-def _bring_along(writer: DataWriter, entries: Entries, i: int, uri: str) -> str:
+def _bring_along(writer: DataWriter, data_rows: DataRows, i: int, uri: str) -> str:
     """Copy a file that a row names by its path, which would not resolve from the new folder."""
-    rule = entries.homes[entries.home[i]].uris
-    with naming(entries.where(i)):
+    rule = data_rows.row_groups[data_rows.row_group[i]].uris
+    with naming(data_rows.where(i)):
         try:
             blob = Blob(rule.resolve(uri).file())
         except OSError:
             if os.path.isabs(uri) or scheme_of(uri):
                 return uri
             raise
-        return writer.put_beside(blob, blob._sha256(), entries.layout_of(i).mime_type)
+        return writer.put_beside(blob, blob._sha256(), data_rows.layout_of(i).mime_type)
 
 
-def _merge_data(contents: Contents, staging: Staging, names: Iterator[Place], progress: Progress) -> None:
-    entries, columns = contents.catalogue.entries, _data_columns(contents)
+def _merge_data(contents: Contents, staging: Staging, names: Iterator[Location], progress: Progress) -> None:
+    data_rows, columns = contents.catalogue.data_rows, _data_columns(contents)
     described = ("mime_type", "numerical_format", "domain_types", "value_domain", "extents", "sha256")
     others = [fields.ranks(column) for name, column in columns.items() if name not in described]
-    alike = keys.group([entries.layout, *entries.extents.T, *others])
+    alike = columnar.group([data_rows.layout, *data_rows.extents.T, *others])
     more, done = _custom_keys(contents.source.of_kind(DATA_TYPE)), 0
     seen: set[tuple[int, bytes | None]] = set()
     for rows, variant in fields.variants(columns):
@@ -102,19 +102,19 @@ def _merge_data(contents: Contents, staging: Staging, names: Iterator[Place], pr
         )
         records = (record for batch in table.to_batches(4096) for record in batch.to_pylist())
         with data_file(staging, next(names), schema, more) as writer:
-            for i, row, cell in zip(rows.tolist(), records, _cells(entries, rows), strict=True):
-                progress(done := done + 1, len(entries))
+            for i, row, cell in zip(rows.tolist(), records, _cells(data_rows, rows), strict=True):
+                progress(done := done + 1, len(data_rows))
                 # By content, so that a damaged copy cannot displace a sound one.
                 key = (alike[i], row["sha256"] if cell is None else hashlib.sha256(cell).digest())
                 if key not in seen:
                     seen.add(key)
                     if cell is None and row["data_uri"] and scheme_of(row["data_uri"]) in NEARBY:
-                        row["data_uri"] = _bring_along(writer, entries, i, row["data_uri"])
+                        row["data_uri"] = _bring_along(writer, data_rows, i, row["data_uri"])
                     writer.add(row, None if cell is None else Blob(cell))
 
 
 def _write(
-    contents: Contents, staging: Staging, name: Callable[[str], Iterator[Place]], progress: Progress
+    contents: Contents, staging: Staging, name: Callable[[str], Iterator[Location]], progress: Progress
 ) -> None:
     if len(contents.catalogue):
         _merge_data(contents, staging, name("data"), progress)
@@ -132,17 +132,17 @@ def merge_files(
         raise InvalidError(
             f"merging would lose {len(contents.faults):,} bad rows. The first: {contents.faults[0]}"
         )
-    place, written = Place.of(target, options), set()
+    place, written = Location.of(target, options), set()
 
-    def into(folder: Place) -> Callable[[str], Iterator[Place]]:
-        def names(stem: str) -> Iterator[Place]:
+    def into(folder: Location) -> Callable[[str], Iterator[Location]]:
+        def names(stem: str) -> Iterator[Location]:
             for number in range(1, 2**31):
                 written.add(name := f"{stem}.parquet" if number == 1 else f"{stem}-{number}.parquet")
                 yield folder / name
 
         return names
 
-    def only_file(stem: str) -> Iterator[Place]:
+    def only_file(stem: str) -> Iterator[Location]:
         while not written:
             written.add(stem)
             yield place
@@ -154,7 +154,7 @@ def merge_files(
         with Staging(overwrite) as staging:
             _write(contents, staging, only_file, progress)
     elif not (
-        old := [Place(place.store, path) for path in place.fs.ls(place.path, detail=False)]
+        old := [Location(place.store, path) for path in place.fs.ls(place.path, detail=False)]
         if place.exists()
         else []
     ):

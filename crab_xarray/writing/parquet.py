@@ -13,11 +13,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from crab_xarray.deposit.catalogue import sample_bytes
-from crab_xarray.spec import keys
-from crab_xarray.spec.columns import ANNOTATION_TYPE, DATA_TYPE, LIST_KEYS, plain
-from crab_xarray.spec.layout import RAW, SUFFIXES
+from crab_xarray.model import columnar
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, LIST_KEYS, plain
+from crab_xarray.model.layout import RAW, SUFFIXES
 from crab_xarray.storage.blob import Blob
-from crab_xarray.storage.sources import Place
+from crab_xarray.storage.sources import Location
 from crab_xarray.storage.staging import Staging
 
 GROUP_BYTES = 32 * 2**20
@@ -46,11 +46,11 @@ def _footer(kind: str, samples: set[bytes], more: Mapping[bytes, bytes] | None) 
 
 
 def _samples(table: pa.Table) -> set[bytes]:
-    return set(keys.binary_array(sample_bytes(plain(table["udt_bin"]).drop_null())).unique().to_pylist())
+    return set(columnar.binary_array(sample_bytes(plain(table["udt_bin"]).drop_null())).unique().to_pylist())
 
 
 def write_log(
-    staging: Staging, target: Place, table: pa.Table, more: Mapping[bytes, bytes] | None = None
+    staging: Staging, target: Location, table: pa.Table, more: Mapping[bytes, bytes] | None = None
 ) -> None:
     """Write an annotation file."""
     repeated = [leaf for leaf in _leaves(table.schema) if leaf != "uuid"]
@@ -67,7 +67,9 @@ class DataWriter:
     one page. Elsewhere pages are small, and the offset index lists them.
     """
 
-    def __init__(self, staging: Staging, target: Place, schema: pa.Schema, writer: pq.ParquetWriter) -> None:
+    def __init__(
+        self, staging: Staging, target: Location, schema: pa.Schema, writer: pq.ParquetWriter
+    ) -> None:
         self._staging, self._target, self._schema, self._writer = staging, target, schema, writer
         self._rows: list[dict[str, Any]] = []
         self._cells: list[Any] = []
@@ -128,7 +130,7 @@ class DataWriter:
 
 @contextmanager
 def data_file(
-    staging: Staging, target: Place, schema: pa.Schema, more: Mapping[bytes, bytes] | None = None
+    staging: Staging, target: Location, schema: pa.Schema, more: Mapping[bytes, bytes] | None = None
 ) -> Iterator[DataWriter]:
     leaves = _leaves(schema)
     options = {

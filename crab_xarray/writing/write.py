@@ -17,13 +17,13 @@ from crab_xarray.codecs.encode import encode, quality_of
 from crab_xarray.codecs.registry import find_codec
 from crab_xarray.deposit.statistics import slabs
 from crab_xarray.errors import InvalidError, naming, quoted
-from crab_xarray.spec import extras
-from crab_xarray.spec import udt as udts
-from crab_xarray.spec.columns import DATA_SCHEMA, parse_time
-from crab_xarray.spec.domain import parse_domain
-from crab_xarray.spec.layout import RAW, SUFFIXES, parse_axes, parse_dtype, parse_mime
+from crab_xarray.model import extras
+from crab_xarray.model import udt as udts
+from crab_xarray.model.columns import DATA_SCHEMA, parse_time
+from crab_xarray.model.domain import parse_domain
+from crab_xarray.model.layout import RAW, SUFFIXES, parse_axes, parse_dtype, parse_mime
 from crab_xarray.storage.blob import Blob
-from crab_xarray.storage.sources import Options, Place
+from crab_xarray.storage.sources import Location, StorageOptions
 from crab_xarray.storage.staging import Staging
 from crab_xarray.storage.uris import UriRule
 from crab_xarray.writing.entry import Entry
@@ -120,13 +120,13 @@ def _media_layout(
     raise InvalidError(f"domain_types {quoted(given)} do not suit media whose axes are {sizes}")
 
 
-def _media_row(entry: Entry, target: Place) -> Row:
+def _media_row(entry: Entry, target: Location) -> Row:
     if (path := entry.data_uri if entry.data is None else entry.data) is None:
         raise InvalidError("it has neither data nor a data_uri")
     if entry.data is None or "://" in os.fspath(path):
         place = UriRule(target, None, None).locate(os.fspath(path))
     else:
-        place = Place.of(path)
+        place = Location.of(path)
     mime_type = (
         parse_mime(entry.mime_type)
         if entry.mime_type
@@ -150,7 +150,7 @@ def _media_row(entry: Entry, target: Place) -> Row:
     return (row | {"sha256": blob._sha256()}, None) if entry.data is None else (row, blob)
 
 
-def _row(entry: Entry, target: Place) -> Row:
+def _row(entry: Entry, target: Location) -> Row:
     data = main_variable(entry.data) if isinstance(entry.data, xr.Dataset) else entry.data
     if data is None or isinstance(data, str | os.PathLike):
         return _media_row(entry, target)
@@ -168,7 +168,7 @@ def _row(entry: Entry, target: Place) -> Row:
     return _array_row(entry, Described(values, entry.domain_types or [""] * values.ndim))
 
 
-def _rows(entries: Any, target: Place) -> Iterator[Row]:
+def _rows(entries: Any, target: Location) -> Iterator[Row]:
     for item in [entries] if isinstance(entries, Entry | xr.Dataset | xr.DataArray) else entries:
         if isinstance(item, Entry):
             with naming(f"{target.label}: entry {item.udt!s}"):
@@ -189,9 +189,9 @@ def _rows(entries: Any, target: Place) -> Iterator[Row]:
             raise TypeError(f"write takes Entry objects, DataArrays or Datasets, not {type(item).__name__}")
 
 
-def file_in(target: Any, name: str, options: Options) -> Place:
+def file_in(target: Any, name: str, options: StorageOptions) -> Location:
     """Give the target, or the file ``name`` in it if it is a folder."""
-    place = Place.of(target, options)
+    place = Location.of(target, options)
     return place / name if os.fspath(target).endswith(("/", os.sep)) or place.is_folder() else place
 
 
@@ -220,7 +220,7 @@ def write(
     write_entries(file_in(target, "data.parquet", storage_options), entries, overwrite)
 
 
-def write_entries(place: Place, entries: Any, overwrite: bool = False) -> None:
+def write_entries(place: Location, entries: Any, overwrite: bool = False) -> None:
     with Staging(overwrite) as staging, data_file(staging, place, DATA_SCHEMA) as writer:
         for row, cell in _rows(entries, place):
             writer.add(row, cell)

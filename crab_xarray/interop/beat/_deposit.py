@@ -16,9 +16,9 @@ from crab_xarray.errors import InvalidError
 from crab_xarray.interop._common import Losses, field_arrays
 from crab_xarray.interop.beat._declaration import NUMBER_TYPES, Declaration, Nonconforming, check
 from crab_xarray.interop.beat._load import FIELD_NAME, MAX_RANK
-from crab_xarray.spec import udt as udts
-from crab_xarray.spec.columns import is_list, is_text
-from crab_xarray.spec.domain import unique_names
+from crab_xarray.model import udt as udts
+from crab_xarray.model.columns import is_list, is_text
+from crab_xarray.model.domain import unique_names
 
 NAME = "crab/deposit/1"
 

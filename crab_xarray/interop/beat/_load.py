@@ -11,8 +11,8 @@ from typing import Any
 from crab_xarray.errors import InvalidError, quoted
 from crab_xarray.interop._common import inside
 from crab_xarray.interop.beat._declaration import SIMPLE_TYPES, Declaration
-from crab_xarray.spec.limits import MAX_NESTING, load_json
-from crab_xarray.storage.sources import Place
+from crab_xarray.model.limits import MAX_NESTING, load_json
+from crab_xarray.storage.sources import Location
 
 FIELD_NAME = re.compile(r"[a-zA-Z_][a-zA-Z0-9_-]*")
 _REFERENCE = re.compile(r"[a-zA-Z_][a-zA-Z0-9_-]*/[a-zA-Z0-9_-]+/[0-9]+")
@@ -30,7 +30,7 @@ def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 class Resolver:
-    def __init__(self, prefix: Place, allow_uris: Any = None) -> None:
+    def __init__(self, prefix: Location, allow_uris: Any = None) -> None:
         self._prefix, self._allowed = prefix, allow_uris
         self._documents: dict[str, Any] = {}
         self._chain: list[str] = []
@@ -140,5 +140,5 @@ def load(
     ValueError
         If it is invalid, naming the field and the rule.
     """
-    resolver = Resolver(Place.of(prefix, storage_options), allow_uris)
+    resolver = Resolver(Location.of(prefix, storage_options), allow_uris)
     return Declaration(name, resolver.reference(name, "", 0), resolver.document(name).get("#description", ""))

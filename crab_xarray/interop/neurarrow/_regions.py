@@ -21,14 +21,14 @@ from crab_xarray.interop._common import (
     fixed_lists,
     import_boxes,
     outward,
-    rulers_of,
+    scales_of,
 )
 from crab_xarray.interop.neurarrow._schemas import METRES
 from crab_xarray.interop.neurarrow._tables import read_table, write_table
-from crab_xarray.spec import keys
-from crab_xarray.spec.columns import EXTENTS, FIELD, list_array, matrix
-from crab_xarray.spec.udt import try_binary
-from crab_xarray.storage.sources import Place
+from crab_xarray.model import columnar
+from crab_xarray.model.columns import EXTENTS, FIELD, list_array, matrix
+from crab_xarray.model.udt import try_binary
+from crab_xarray.storage.sources import Location
 from crab_xarray.writing.annotate import annotate
 from crab_xarray.writing.boxes import Targets
 
@@ -58,13 +58,13 @@ def from_crab(
     """
     regions = dep.regions
     fragment, udts = pd.factorize(regions["udt"])
-    rulers = rulers_of(dep, list(udts))
+    scales = scales_of(dep, list(udts))
     ends = [pa.array(regions[end].tolist(), EXTENTS) for end in ("start", "stop")]
     lower, upper = (np.pad(matrix(end, 0)[0], ((0, 0), (0, 1))) for end in ends)
     with Losses("CRAB to neurarrow") as losses:
         spatial = [
             {r.name: (axis, r) for axis, r in enumerate(entry) if r.name in ("x", "y", "z")}
-            for entry in rulers
+            for entry in scales
         ]
         metric = any(spatial) and all(r.unit == "m" for entry in spatial for _, r in entry.values())
         if not metric and any(r.unit for entry in spatial for _, r in entry.values()):
@@ -85,7 +85,7 @@ def from_crab(
             axis, step, origin = np.array(rule, float).reshape(-1, 3)[fragment].T
             middle = (lower + upper)[np.arange(len(regions)), axis.astype(int)] / 2
             columns[name] = pa.array(origin + middle * step)
-        extents = pa.array([[ruler.size for ruler in entry] for entry in rulers], EXTENTS).take(fragment)
+        extents = pa.array([[ruler.size for ruler in entry] for entry in scales], EXTENTS).take(fragment)
         ours = {
             "udt": pa.array(list(udts), pa.string()).take(fragment),
             "start": ends[0],
@@ -97,12 +97,12 @@ def from_crab(
         metadata = {"context": context, "unit": "meter" if metric else "", f"{OURS}version": "1"}
         metadata |= {"space": udts[0]} if len(udts) == 1 else {}
         columns |= {OURS + name: array for name, array in ours.items()}
-        write_table(columns, metadata, Place.of(target, storage_options), None, overwrite)
+        write_table(columns, metadata, Location.of(target, storage_options), None, overwrite)
 
 
 def _restore(columns: Mapping[str, pa.Array], dep: Deposit, udt: Any, losses: Losses) -> pd.DataFrame | None:
     """Give the regions of our own table that are on an entry, or on any when ``udt`` is None."""
-    which, names = keys.encode(columns[f"{OURS}udt"])
+    which, names = columnar.encode(columns[f"{OURS}udt"])
     rows = np.arange(len(which))
     if udt is not None:
         find = dep._view.contents.find
@@ -193,12 +193,12 @@ def to_crab(
     columns, metadata = read_table(source, storage_options)
     ours = f"{OURS}version" in metadata
     with Losses("neurarrow to CRAB") as losses:
-        with naming(Place.of(source, storage_options).label):
+        with naming(Location.of(source, storage_options).label):
             if ours and metadata[f"{OURS}version"].split(".")[0] != "1":
                 raise InvalidError(f"its {OURS}version is later than this crab_xarray reads")
             if udt is None and not ours:
                 raise InvalidError("give the udt of the entry that it lies on")
-            rulers = () if udt is None else rulers_of(dep, [udt])[0]
+            scales = () if udt is None else scales_of(dep, [udt])[0]
             table = _restore(columns, dep, udt, losses) if ours else None
             if table is None:
                 space, find = metadata.get("space"), dep._view.contents.find
@@ -210,7 +210,7 @@ def to_crab(
                         f"it is in the space {quoted(space or 'of other entries')}, not that of entry {udt!s}; if the "
                         "two coincide, pass allow_other_space=True"
                     )
-                bounds, fields = _overlay(columns, metadata, rulers, "point" if ours else by, losses)
+                bounds, fields = _overlay(columns, metadata, scales, "point" if ours else by, losses)
         if table is None:
             return import_boxes(dep, udt, target, bounds, fields, losses, storage_options)
         with annotate(dep, target, storage_options=storage_options) as log:
@@ -218,9 +218,9 @@ def to_crab(
 
 
 def _overlay(
-    columns: Mapping[str, pa.Array], metadata: Mapping[str, str], rulers: Any, by: str, losses: Losses
+    columns: Mapping[str, pa.Array], metadata: Mapping[str, str], scales: Any, by: str, losses: Losses
 ) -> tuple[dict[str, Any], dict[str, pa.Array]]:
-    unit, axes = metadata.get("unit", ""), [ruler for ruler in rulers if ruler.name in ("x", "y", "z")]
+    unit, axes = metadata.get("unit", ""), [ruler for ruler in scales if ruler.name in ("x", "y", "z")]
     if not set("xyz") <= set(columns) or not axes:
         raise InvalidError(
             "only a table with x, y and z can be laid on an entry, and only on one with such axes"
@@ -228,7 +228,7 @@ def _overlay(
     if unit not in ("", *METRES):
         raise InvalidError(f"its unit {quoted(unit)} is not known")
     if by == "fragment" and "fragment_id" in columns:
-        owner, ids = keys.encode(columns["fragment_id"])
+        owner, ids = columnar.encode(columns["fragment_id"])
         fields = _fragment_fields(ids, np.bincount(owner), metadata)
         losses.add("a fragment becomes its bounding box, without its points")
     else:

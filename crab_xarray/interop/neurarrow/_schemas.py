@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crab_xarray.errors import InvalidError, quoted, require
-from crab_xarray.spec.columns import plain, valid
+from crab_xarray.model.columns import plain, valid
 
 VERSION = "0.2.1"
 _POWERS = {

@@ -17,16 +17,16 @@ import xarray as xr
 
 from crab_xarray.errors import InvalidError, MissingFileError, naming, quoted
 from crab_xarray.interop.neurarrow._schemas import SCHEMAS, conform, schema_of
-from crab_xarray.spec import keys
-from crab_xarray.spec.columns import plain
-from crab_xarray.storage.sources import Place, concurrently
+from crab_xarray.model import columnar
+from crab_xarray.model.columns import plain
+from crab_xarray.storage.sources import Location, concurrently
 from crab_xarray.storage.staging import Staging, put, staged_folder
 
 _IPC_SUFFIXES = (".arrow", ".feather", ".ipc")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
-def _read_file(place: Place) -> pa.Table:
+def _read_file(place: Location) -> pa.Table:
     content = pa.py_buffer(place.read())
     with naming(place.label):
         if content[:4].to_pybytes() == b"PAR1":
@@ -43,11 +43,13 @@ def _read_file(place: Place) -> pa.Table:
     return table
 
 
-def _read_partitions(folder: Place) -> pa.Table:
+def _read_partitions(folder: Location) -> pa.Table:
     paths = [path for path in folder.walk() if path.endswith((".parquet", *_IPC_SUFFIXES))]
     if not paths:
         raise MissingFileError("it holds no Parquet or Arrow file")
-    tables = concurrently(_read_file, [Place(folder.store, path) for path in paths], folder.store is not None)
+    tables = concurrently(
+        _read_file, [Location(folder.store, path) for path in paths], folder.store is not None
+    )
     metadata: dict[bytes, bytes] = {}
     for number, (path, table) in enumerate(zip(paths, tables, strict=True)):
         for key, value in (table.schema.metadata or {}).items():
@@ -68,7 +70,7 @@ def _read_partitions(folder: Place) -> pa.Table:
 
 def read_table(source: Any, options: Mapping[str, Any] | None) -> tuple[dict[str, pa.Array], dict[str, str]]:
     """Give a table's columns, with the known ones in their proper types where possible, and its metadata."""
-    place = Place.of(source, options)
+    place = Location.of(source, options)
     with naming(place.label):
         table = _read_partitions(place) if place.is_folder() else _read_file(place)
         required, optional = SCHEMAS[schema_of(table.column_names)]
@@ -92,10 +94,10 @@ def read_table(source: Any, options: Mapping[str, Any] | None) -> tuple[dict[str
 def _values(array: pa.Array) -> np.ndarray:
     kind = array.type
     if pa.types.is_map(kind):
-        return keys.objects(None if row is None else dict(row) for row in array.to_pylist())
+        return columnar.objects(None if row is None else dict(row) for row in array.to_pylist())
     whole = pa.types.is_integer(kind) or pa.types.is_boolean(kind)
     if pa.types.is_nested(kind) or (whole and array.null_count):  # as floats, large ids would be rounded
-        return keys.objects(array.to_pylist())
+        return columnar.objects(array.to_pylist())
     return np.array(array.to_numpy(zero_copy_only=False))
 
 
@@ -154,7 +156,7 @@ def _parquet(table: pa.Table) -> pa.Buffer:
 def write_table(
     columns: Mapping[str, pa.Array],
     metadata: Mapping[str, str],
-    place: Place,
+    place: Location,
     partition_by: str | None,
     overwrite: bool,
 ) -> None:
@@ -174,7 +176,7 @@ def write_table(
                 with pa.ipc.new_file(handle, table.schema) as writer:
                     writer.write_table(table)
         return
-    codes, values = keys.encode(table[partition_by])
+    codes, values = columnar.encode(table[partition_by])
     order, name = np.argsort(codes, kind="stable"), f"part.{schema_of(columns)}.parquet"
     with staged_folder(place) as folder:
         if not len(table):
@@ -182,7 +184,7 @@ def write_table(
         # Text in a path could not tell other types apart, so those stay in the files as well.
         by_path = partition_by.endswith("_id") or partition_by == "type"
         rest = table.drop_columns(partition_by) if by_path else table
-        for run in keys.runs(codes[order]):
+        for run in columnar.runs(codes[order]):
             value = values[codes[order[run.start]]].as_py()
             part = f"{quote(partition_by, safe='')}={_HIVE_NULL if value is None else quote(str(value), safe='')}"
             put(folder / part / name, _parquet(rest.take(order[run])))
@@ -211,7 +213,7 @@ def write(
     storage_options : dict, optional
         For fsspec.
     """
-    place = Place.of(target, storage_options)
+    place = Location.of(target, storage_options)
     with naming(place.label):
         required, optional = SCHEMAS[schema_of(list(map(str, ds.variables)))]
         if len(ds.dims) != 1 or any(variable.ndim != 1 for variable in ds.variables.values()):

@@ -15,14 +15,14 @@ import pyarrow.parquet as pq
 
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import InvalidError, UnknownError, quoted
-from crab_xarray.interop._common import Losses, Progress, Ruler, field_arrays, fixed_lists, rulers_of
+from crab_xarray.interop._common import AxisScale, Losses, Progress, field_arrays, fixed_lists, scales_of
 from crab_xarray.interop.neuroglancer._index import morton, write_index
 from crab_xarray.interop.neuroglancer._records import property_dtype
 from crab_xarray.interop.neuroglancer._spatial import build_levels
-from crab_xarray.spec import keys
-from crab_xarray.spec.columns import FIELD, is_list, is_text, valid
-from crab_xarray.spec.domain import unique_names
-from crab_xarray.storage.sources import Place
+from crab_xarray.model import columnar
+from crab_xarray.model.columns import FIELD, is_list, is_text, valid
+from crab_xarray.model.domain import unique_names
+from crab_xarray.storage.sources import Location
 from crab_xarray.storage.staging import put, staged_folder
 
 SIDECAR = "crab_regions.parquet"
@@ -126,10 +126,10 @@ def _related(name: str, array: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _boxes(
-    rulers: Sequence[Ruler], lower: np.ndarray, upper: np.ndarray, losses: Losses
+    scales: Sequence[AxisScale], lower: np.ndarray, upper: np.ndarray, losses: Losses
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the corners in float32, rounded outward, and the position of the entry's first sample."""
-    shift = np.array([ruler.origin / ruler.step if ruler.unit in UNITS else 0 for ruler in rulers])
+    shift = np.array([ruler.origin / ruler.step if ruler.unit in UNITS else 0 for ruler in scales])
     corners = []
     for exact, away in ((lower + shift, -np.inf), (upper + shift, np.inf)):
         near = exact.astype(np.float32)
@@ -176,29 +176,29 @@ def from_crab(
     """
     relationships = [relationships] if isinstance(relationships, str) else list(relationships)
     report, steps = progress or (lambda done, total: None), len(relationships) + 2
-    regions, (rulers,) = dep.select(udt=udt).regions, rulers_of(dep, [udt])
+    regions, (scales,) = dep.select(udt=udt).regions, scales_of(dep, [udt])
     if unknown := set(relationships) - set(regions):
         raise UnknownError(f"entry {udt!s}: its regions have no field {quoted(min(unknown))}")
-    if limit < 1 or not rulers or (regions["start"].map(len) != len(rulers)).any():
+    if limit < 1 or not scales or (regions["start"].map(len) != len(scales)).any():
         raise InvalidError(
             f"entry {udt!s}: limit must be positive, and the entry must have the axes of its regions"
         )
-    with Losses("CRAB to Neuroglancer") as losses, staged_folder(Place.of(target, storage_options)) as out:
+    with Losses("CRAB to Neuroglancer") as losses, staged_folder(Location.of(target, storage_options)) as out:
         report(0, steps)
         fields = field_arrays(regions, losses)
         lower, upper = (
-            np.array(regions[end].tolist(), np.int64).reshape(-1, len(rulers)) for end in ("start", "stop")
+            np.array(regions[end].tolist(), np.int64).reshape(-1, len(scales)) for end in ("start", "stop")
         )
-        boxes, origin = _boxes(rulers, lower, upper, losses)
+        boxes, origin = _boxes(scales, lower, upper, losses)
         specs, records = _records(boxes, {n: a for n, a in fields.items() if n not in relationships}, losses)
         dimensions = {}
-        for ruler, name in zip(rulers, unique_names(identifier(ruler.name) for ruler in rulers), strict=True):
+        for ruler, name in zip(scales, unique_names(identifier(ruler.name) for ruler in scales), strict=True):
             dimensions[name] = [ruler.step, ruler.unit] if ruler.unit in UNITS else [1, ""]
             if ruler.irregular or ruler.unit not in ("", *UNITS):
                 losses.add(f"axis {ruler.name} counts samples, since the viewer has no such scale or unit")
-        corners = boxes.astype(float).reshape(-1, 2, len(rulers))
+        corners = boxes.astype(float).reshape(-1, 2, len(scales))
         ends = np.vstack(
-            [origin, origin + [max(ruler.size, 1) for ruler in rulers], *corners.transpose(1, 0, 2)]
+            [origin, origin + [max(ruler.size, 1) for ruler in scales], *corners.transpose(1, 0, 2)]
         )
         origin, extent = ends.min(axis=0), np.ptp(ends, axis=0)
         info: dict[str, Any] = {"@type": "neuroglancer_annotations_v1", "dimensions": dimensions}
@@ -230,8 +230,8 @@ def from_crab(
         report(steps - 1, steps)
 
         # Lengths compare only within one unit.
-        comparable = len({ruler.unit for ruler in rulers}) == 1
-        scales = np.array([ruler.step if comparable else 1 for ruler in rulers])
+        comparable = len({ruler.unit for ruler in scales}) == 1
+        scales = np.array([ruler.step if comparable else 1 for ruler in scales])
         for number, level in enumerate(
             build_levels(corners[:, 0] - origin, corners[:, 1] - origin, extent, scales, limit)
         ):
@@ -247,12 +247,12 @@ def from_crab(
             )
 
         exact = {
-            "record": keys.binary_array(records),
+            "record": columnar.binary_array(records),
             "start": fixed_lists(lower),
             "stop": fixed_lists(upper),
         }
         table = pa.table(exact | {FIELD + name: array for name, array in fields.items()})
-        table = table.replace_schema_metadata({"axes": repr(rulers), "dimensions": json.dumps(dimensions)})
+        table = table.replace_schema_metadata({"axes": repr(scales), "dimensions": json.dumps(dimensions)})
         pq.write_table(table, sink := pa.BufferOutputStream(), compression="zstd")
         put(out / SIDECAR, sink.getvalue())
         put(out / "info", json.dumps(info).encode())

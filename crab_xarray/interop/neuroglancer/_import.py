@@ -13,20 +13,20 @@ import pyarrow.parquet as pq
 
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import InvalidError, naming
-from crab_xarray.interop._common import Losses, Ruler, import_boxes, inside, outward, rulers_of
+from crab_xarray.interop._common import AxisScale, Losses, import_boxes, inside, outward, scales_of
 from crab_xarray.interop.neuroglancer._export import SIDECAR, identifier
 from crab_xarray.interop.neuroglancer._read import Collection
 from crab_xarray.interop.neuroglancer._records import GEOMETRY, Batch
-from crab_xarray.spec import keys
-from crab_xarray.spec.columns import FIELD, matrix, plain
-from crab_xarray.spec.domain import base_unit
+from crab_xarray.model import columnar
+from crab_xarray.model.columns import FIELD, matrix, plain
+from crab_xarray.model.domain import base_unit
 
 Bounds = dict[str, tuple[np.ndarray, np.ndarray]]
 _ALIASES = {"t": "time", "c": "channel"}
 
 
 def _our_own(
-    collection: Collection, batch: Batch, rulers: Sequence[Ruler], losses: Losses
+    collection: Collection, batch: Batch, scales: Sequence[AxisScale], losses: Losses
 ) -> tuple[Bounds | None, dict[str, pa.Array]] | None:
     """Give the exact fields of our own export if it is unchanged, and its bounds if the entry is like its own."""
     try:
@@ -35,7 +35,7 @@ def _our_own(
         return None
     table = pq.read_table(pa.BufferReader(content))
     width = 8 * collection.rank
-    records = keys.byte_matrix(table["record"], width + collection.format.properties.itemsize)
+    records = columnar.byte_matrix(table["record"], width + collection.format.properties.itemsize)
     kept = (
         np.frombuffer(records[:, width:].tobytes(), collection.format.properties, len(records))
         if records.shape[1] > width
@@ -56,19 +56,19 @@ def _our_own(
     fields = {
         name.removeprefix(FIELD): plain(table[name]) for name in table.column_names if name.startswith(FIELD)
     }
-    if table.schema.metadata[b"axes"].decode() != repr(tuple(rulers)) or not len(table):
+    if table.schema.metadata[b"axes"].decode() != repr(tuple(scales)) or not len(table):
         return None, fields
     lower, upper = (matrix(table[end].cast(pa.list_(pa.uint64())), 0)[0] for end in ("start", "stop"))
-    return {ruler.name: (lower[:, axis], upper[:, axis]) for axis, ruler in enumerate(rulers)}, fields
+    return {ruler.name: (lower[:, axis], upper[:, axis]) for axis, ruler in enumerate(scales)}, fields
 
 
-def _bounds(collection: Collection, batch: Batch, rulers: Sequence[Ruler], losses: Losses) -> Bounds:
+def _bounds(collection: Collection, batch: Batch, scales: Sequence[AxisScale], losses: Losses) -> Bounds:
     dimensions = collection.info["dimensions"]
-    by_name = {identifier(ruler.name): ruler for ruler in rulers}
+    by_name = {identifier(ruler.name): ruler for ruler in scales}
     plain_names = [name.rstrip("'^").lower() for name in dimensions]
     matched = [by_name.get(name) or by_name.get(_ALIASES.get(name, "")) for name in plain_names]
-    if not any(matched) and len(rulers) == len(matched):
-        matched = list(rulers)
+    if not any(matched) and len(scales) == len(matched):
+        matched = list(scales)
         losses.add(f"no dimension names agree, so {list(dimensions)} were taken as {list(by_name)}")
     if not any(matched):
         raise InvalidError(
@@ -116,12 +116,12 @@ def to_crab(
     storage_options : dict, optional
         For fsspec.
     """
-    collection, (rulers,) = Collection(source, allow_uris, storage_options), rulers_of(dep, [udt])
+    collection, (scales,) = Collection(source, allow_uris, storage_options), scales_of(dep, [udt])
     with Losses("Neuroglancer to CRAB") as losses:
         with naming(collection.root.label):
             batch = collection.load()
-            bounds, fields = _our_own(collection, batch, rulers, losses) or (None, None)
-            bounds = bounds or _bounds(collection, batch, rulers, losses)
+            bounds, fields = _our_own(collection, batch, scales, losses) or (None, None)
+            bounds = bounds or _bounds(collection, batch, scales, losses)
             if fields is None:
                 fields = collection.columns(batch)
                 for item in collection.properties:

@@ -12,10 +12,10 @@ import pyarrow as pa
 
 from crab_xarray.errors import CrabError, InvalidError, StorageError, naming, quoted, require
 from crab_xarray.interop._common import inside
-from crab_xarray.spec import keys
-from crab_xarray.spec.limits import option
+from crab_xarray.model import columnar
+from crab_xarray.model.limits import option
 from crab_xarray.storage.files import Buffer, File
-from crab_xarray.storage.sources import Place, concurrently
+from crab_xarray.storage.sources import Location, concurrently
 from crab_xarray.storage.staging import put
 
 MURMUR = "murmurhash3_x86_128"
@@ -118,7 +118,7 @@ def _check_apart(ranges: Sequence[tuple[int, int]], file: File) -> None:
 class Index:
     """One of a collection's indices, for reading."""
 
-    def __init__(self, root: Place, spec: Mapping[str, Any], allow_uris: Any) -> None:
+    def __init__(self, root: Location, spec: Mapping[str, Any], allow_uris: Any) -> None:
         self._root, self._allowed, self._key = root, allow_uris, str(spec["key"])
         self.folder = inside(root, self._key, allow_uris)
         self.sharding = Sharding(spec["sharding"]) if spec.get("sharding") else None
@@ -197,7 +197,7 @@ class Index:
 
 
 def write_index(
-    root: Place,
+    root: Location,
     key: str,
     ids: np.ndarray,
     values: pa.Array,
@@ -224,12 +224,12 @@ def write_index(
     sharding = Sharding(spec)
     shard, minishard = sharding.locate(ids)
     order = np.lexsort([ids, minishard, shard])
-    for run in keys.runs(shard[order]):
+    for run in columnar.runs(shard[order]):
         rows = order[run]
         taken = values.take(rows).cast(pa.large_binary())
         edges = np.frombuffer(taken.buffers()[1], np.int64, len(rows) + 1).astype(np.uint64)
         slots, indices, at = np.zeros((1 << sharding.minishard_bits, 2), "<u8"), [], int(edges[-1])
-        for part in keys.runs(minishard[rows]):
+        for part in columnar.runs(minishard[rows]):
             index = np.zeros((3, part.stop - part.start), "<u8")
             index[0], index[1, 0] = np.diff(ids[rows[part]], prepend=np.uint64(0)), edges[part.start]
             index[2] = np.diff(edges[part.start : part.stop + 1])

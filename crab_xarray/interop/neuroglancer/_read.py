@@ -18,11 +18,11 @@ from crab_xarray.errors import InvalidError, naming, quoted
 from crab_xarray.interop._common import fixed_lists, inside
 from crab_xarray.interop.neuroglancer._index import Index, Unlisted, gunzip, morton, unmorton
 from crab_xarray.interop.neuroglancer._records import GEOMETRY, Batch, Format
-from crab_xarray.spec import keys
-from crab_xarray.spec.domain import unique_names
-from crab_xarray.spec.limits import MAX_AXES, load_json
+from crab_xarray.model import columnar
+from crab_xarray.model.domain import unique_names
+from crab_xarray.model.limits import MAX_AXES, load_json
 from crab_xarray.storage.files import Buffer
-from crab_xarray.storage.sources import Place
+from crab_xarray.storage.sources import Location
 
 _FEW_CELLS = 4096  # with more, listing what exists beats asking for each
 
@@ -31,7 +31,7 @@ class Collection:
     """A folder with an ``info`` file."""
 
     def __init__(self, source: Any, allow_uris: Any, storage_options: Any) -> None:
-        self.root = Place.of(os.fspath(source).removeprefix("precomputed://"), storage_options)
+        self.root = Location.of(os.fspath(source).removeprefix("precomputed://"), storage_options)
         self.root = self.root.parent if self.root.name == "info" and not self.root.is_folder() else self.root
         place = inside(self.root, "info", allow_uris)
         with naming(place.label):
@@ -144,7 +144,7 @@ class Collection:
         if not (ids := pd.Index(singles.ids)).is_unique:
             raise InvalidError(f"{self.root.label}: its id index holds an id twice")
         place = ids.get_indexer(batch.ids)
-        related = [keys.take(lists, place) for lists in singles.related or []]
+        related = [columnar.take(lists, place) for lists in singles.related or []]
         return Batch(batch.ids, batch.vectors, batch.properties, related)
 
     def columns(self, batch: Batch) -> dict[str, pa.Array]:
@@ -180,7 +180,7 @@ class Collection:
                 )
                 texts = pa.array([text or None for text in known.values()], pa.string())
                 labels.append(
-                    (f"{item['id']}_label", keys.take(texts, pd.Index(list(known)).get_indexer(values)))
+                    (f"{item['id']}_label", columnar.take(texts, pd.Index(list(known)).get_indexer(values)))
                 )
         found += [*zip(self.related, batch.related or [], strict=True), *labels]
         return dict(zip(unique_names(name for name, _ in found), (array for _, array in found), strict=True))
@@ -243,7 +243,7 @@ def read(
         columns = collection.columns(collection.load(corners))
     frame = pd.DataFrame(
         {
-            name: keys.objects(map(_tuples, array.to_pylist()))
+            name: columnar.objects(map(_tuples, array.to_pylist()))
             if pa.types.is_nested(array.type)
             else array.to_pandas()
             for name, array in columns.items()

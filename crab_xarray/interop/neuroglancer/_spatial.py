@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crab_xarray.spec import keys
+from crab_xarray.model import columnar
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def build_levels(
     count, rank = lower.shape
     grid, cells, owners = np.ones(rank, np.int64), np.zeros((count, rank), np.int64), np.arange(count)
     while True:
-        fullest = int(np.bincount(keys.group(cells.T), minlength=1).max())
+        fullest = int(np.bincount(columnar.group(cells.T), minlength=1).max())
         sides = np.where(extent / grid >= 2, extent / grid * scales, 0)
         # Boxes that are larger than the cells multiply at each level and never thin out.
         last = fullest <= limit or not sides.any() or len(owners) > 8 * count + 10**5 or grid.prod() > 2**36

@@ -17,7 +17,7 @@ import xarray as xr
 from crab_xarray.annotations.fields import to_objects
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import InvalidError, naming, quoted
-from crab_xarray.interop._common import Losses, Progress, Ruler, field_arrays, rulers_of
+from crab_xarray.interop._common import AxisScale, Losses, Progress, field_arrays, scales_of
 from crab_xarray.interop.onda import _packed, _tables
 from crab_xarray.interop.onda._model import (
     FOOTER_KEY,
@@ -30,8 +30,8 @@ from crab_xarray.interop.onda._model import (
     dumps,
     loads,
 )
-from crab_xarray.spec.domain import base_unit, unique_names, whole_rate
-from crab_xarray.storage.sources import Place
+from crab_xarray.model.domain import base_unit, unique_names, whole_rate
+from crab_xarray.storage.sources import Location
 from crab_xarray.storage.staging import put, staged_folder
 
 _UNIT_WORDS = {
@@ -51,7 +51,7 @@ def _unit(text: str) -> str:
     )
 
 
-def _describe(array: xr.DataArray, time: Ruler, manifest: Manifest, losses: Losses) -> Signal:
+def _describe(array: xr.DataArray, time: AxisScale, manifest: Manifest, losses: Losses) -> Signal:
     """Describe an entry as a signal; what was kept from Onda counts as far as the entry still agrees."""
     others = [dim for dim in array.dims if dim != time.name]
     names = array[others[0]].values.tolist() if others else [0]
@@ -227,24 +227,24 @@ def from_crab(
     """
     if version not in ("arrow", "0.1"):
         raise InvalidError(f"version must be 'arrow' or '0.1', not {quoted(version)}")
-    old, manifest, place = version == "0.1", Manifest(), Place.of(target, storage_options)
+    old, manifest, place = version == "0.1", Manifest(), Location.of(target, storage_options)
     entries, regions = dep.entries.query("rendition == 0"), dep.regions
     signals: dict[str, tuple[Signal, int]] = {}
     taken: set[str] = set()
     with Losses("CRAB to Onda") as losses, staged_folder(place) as out:
         lost = _kept_beside(dep, manifest, set(regions["udt"]))
-        for done, (udt, rulers) in enumerate(
-            zip(entries["udt"], rulers_of(dep, list(entries["udt"])), strict=True)
+        for done, (udt, scales) in enumerate(
+            zip(entries["udt"], scales_of(dep, list(entries["udt"])), strict=True)
         ):
             if progress:
                 progress(done, len(entries))
-            times = [axis for axis, ruler in enumerate(rulers) if ruler.unit == "s" and ruler.size]
-            if len(times) != 1 or len(rulers) > 2:
+            times = [axis for axis, ruler in enumerate(scales) if ruler.unit == "s" and ruler.size]
+            if len(times) != 1 or len(scales) > 2:
                 continue
             array = dep.to_dataset(udt=udt, mask_and_scale=False)["data"]
             values = np.moveaxis(array.values, times[0], 0)
             with naming(f"{place.label}: entry {udt}"):
-                signal = _describe(array, rulers[times[0]], manifest, losses)
+                signal = _describe(array, scales[times[0]], manifest, losses)
                 content = _storable(values, signal, old, losses).reshape(-1).view(np.uint8).data
                 _name_file(signal, old, taken)
             put(out / signal.path, pa.compress(content, "zstd") if signal.compressed else content)

@@ -19,11 +19,11 @@ from crab_xarray.errors import InvalidError, MissingFileError, naming
 from crab_xarray.interop._common import Losses, Progress, inside
 from crab_xarray.interop.onda import _packed, _tables
 from crab_xarray.interop.onda._model import FOOTER_KEY, RECORDS_FIELD, Annotation, Manifest, Signal, dumps
-from crab_xarray.spec.columns import FIELD
-from crab_xarray.spec.domain import Scale, unique_names
-from crab_xarray.spec.limits import check_allocation, option
-from crab_xarray.spec.udt import binary_udt
-from crab_xarray.storage.sources import Place
+from crab_xarray.model.columns import FIELD
+from crab_xarray.model.domain import Scale, unique_names
+from crab_xarray.model.limits import check_allocation, option
+from crab_xarray.model.udt import binary_udt
+from crab_xarray.storage.sources import Location
 from crab_xarray.storage.staging import Staging, staged_folder
 from crab_xarray.writing import logrows
 from crab_xarray.writing.entry import Entry
@@ -34,14 +34,14 @@ _TABLE = re.compile(r"(.*onda\.)?(signal|annotation)s?\.arrow")
 _MOST_KEYS = 64
 
 
-def _read_manifest(source: Place) -> tuple[Place, Manifest]:
+def _read_manifest(source: Location) -> tuple[Location, Manifest]:
     root = source if source.is_folder() else source.parent
     manifest, packed = Manifest(), root / _packed.NAME
     if root is source:
         places = (
             [packed]
             if packed.exists()
-            else [Place(root.store, p) for p in root.walk() if p.endswith(".arrow")]
+            else [Location(root.store, p) for p in root.walk() if p.endswith(".arrow")]
         )
         places = [place for place in places if _TABLE.fullmatch(place.name)] or places
     else:  # either table stands for the pair
@@ -65,7 +65,7 @@ def _read_manifest(source: Place) -> tuple[Place, Manifest]:
     return root, manifest
 
 
-def _samples(signal: Signal, place: Place) -> np.ndarray:
+def _samples(signal: Signal, place: Location) -> np.ndarray:
     dtype = np.dtype(signal.sample_type).newbyteorder("<")
     frame = len(signal.channels) * dtype.itemsize
     with naming(place.label):
@@ -183,7 +183,7 @@ def to_crab(
     progress : callable, optional
         Called with the signals done and their total.
     """
-    root, manifest = _read_manifest(Place.of(source, storage_options))
+    root, manifest = _read_manifest(Location.of(source, storage_options))
     signals = manifest.signals
     udts = unique_names(
         f"udt1__onda__signal__{s.recording}__0__{re.sub('_+', '_', s.label).strip('_') or 'signal'}"
@@ -191,7 +191,7 @@ def to_crab(
     )
     counts, lost = [signal.count for signal in signals], {}
 
-    with Losses("Onda to CRAB") as losses, staged_folder(Place.of(folder, storage_options)) as out:
+    with Losses("Onda to CRAB") as losses, staged_folder(Location.of(folder, storage_options)) as out:
 
         def entries() -> Iterator[Entry]:
             for number, (signal, udt) in enumerate(zip(signals, udts, strict=True)):

@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 
 from crab_xarray.errors import InvalidError, quoted
-from crab_xarray.spec.limits import load_json
+from crab_xarray.model.limits import load_json
 
 INTEGER_TYPES = tuple(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))
 SAMPLE_TYPES = (*INTEGER_TYPES, "float32", "float64")

@@ -11,16 +11,16 @@ import pyarrow as pa
 from crab_xarray.errors import InvalidError, quoted, require
 from crab_xarray.interop._common import Losses
 from crab_xarray.interop.onda._model import Annotation, Manifest, Signal
-from crab_xarray.spec.limits import option
+from crab_xarray.model.limits import option
 from crab_xarray.storage.blob import Blob
-from crab_xarray.storage.sources import Place
+from crab_xarray.storage.sources import Location
 from crab_xarray.storage.staging import put
 
 NAME = "recordings.msgpack.zst"
 _MOST_MANIFEST_BYTES = 2**30
 
 
-def decompress(place: Place, most: float) -> bytearray:
+def decompress(place: Location, most: float) -> bytearray:
     """Read Zstandard frames, which need not state their size, up to a limit."""
     out = bytearray()
     with pa.CompressedInputStream(pa.PythonFile(Blob(place.file()).open(2**20), "r"), "zstd") as stream:
@@ -52,7 +52,7 @@ def _signal(recording: str, name: str, signal: dict[str, Any], duration: int | N
     ).check()
 
 
-def read(place: Place) -> Manifest:
+def read(place: Location) -> Manifest:
     msgpack = require("msgpack", "onda")
     packed = decompress(place, min(_MOST_MANIFEST_BYTES, option("max_read_bytes")))
     header, recordings = msgpack.unpackb(packed, strict_map_key=False)
@@ -93,7 +93,7 @@ def _pair(annotation: Annotation, losses: Losses) -> list[tuple[str, str]]:
     return [(str(key), str(value)) for key, value in [*pairs, *values.items()]] or [("region", "")]
 
 
-def write(folder: Place, manifest: Manifest, losses: Losses) -> None:
+def write(folder: Location, manifest: Manifest, losses: Losses) -> None:
     msgpack = require("msgpack", "onda")
     recordings: dict[str, Any] = {}
 

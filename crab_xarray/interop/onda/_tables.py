@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 from crab_xarray.errors import InvalidError
 from crab_xarray.interop._common import Losses
 from crab_xarray.interop.onda._model import Annotation, Manifest, Signal, dumps
-from crab_xarray.spec.columns import plain
-from crab_xarray.storage.sources import Place
+from crab_xarray.model.columns import plain
+from crab_xarray.storage.sources import Location
 from crab_xarray.storage.staging import put
 
 _CUSTOM = "recording_custom"  # our own column, for what older versions call `custom`
@@ -69,7 +69,7 @@ def _others(table: pa.Table, known: Sequence[str], manifest: Manifest, kind: str
     return rest.to_pylist() if rest.num_columns else [{} for _ in range(len(table))]
 
 
-def read(place: Place, folder: str, manifest: Manifest) -> None:
+def read(place: Location, folder: str, manifest: Manifest) -> None:
     """Add a table of either kind; ``folder`` is its place within the dataset."""
     table = pa.ipc.open_file(pa.py_buffer(place.read())).read_all()
     table.validate(full=True)
@@ -119,7 +119,7 @@ def read(place: Place, folder: str, manifest: Manifest) -> None:
 
 
 def _write(
-    place: Place,
+    place: Location,
     label: str,
     required: Mapping[pa.Field, list[Any]],
     extras: list[dict[str, Any]],
@@ -156,7 +156,7 @@ def _common(items: Sequence[Signal | Annotation]) -> dict[pa.Field, list[Any]]:
     }
 
 
-def write(folder: Place, stem: str, manifest: Manifest, losses: Losses) -> None:
+def write(folder: Location, stem: str, manifest: Manifest, losses: Losses) -> None:
     signals, annotations = manifest.signals, manifest.annotations
     rows = [
         (s.path, s.extra.get("file_format", "lpcm.zst" if s.compressed else "lpcm"), s.sensor_type, s.label, s.channels,

@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crab_xarray.errors import InvalidError, quoted
-from crab_xarray.spec import udt as udts
-from crab_xarray.spec.limits import MAX_AXES
+from crab_xarray.model import udt as udts
+from crab_xarray.model.limits import MAX_AXES
 
 DATA_TYPE = "CRAB_DATA_V1"
 ANNOTATION_TYPE = "CRAB_ANNOTATION_V1"

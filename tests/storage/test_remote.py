@@ -36,7 +36,7 @@ from servers import total
 import crab_xarray as cx
 from crab_xarray.codecs import registry
 from crab_xarray.codecs.video import open_ffmpeg_video
-from crab_xarray.spec.limits import option
+from crab_xarray.model.limits import option
 
 
 def test_s3_end_to_end(s3, client, tmp_path):

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from crab_xarray.errors import InvalidError, quoted
-from crab_xarray.spec import extras
-from crab_xarray.spec.domain import Domain, Scale, axis_names, parse_domain, parse_value_domain
-from crab_xarray.spec.limits import MAX_AXES, load_json
+from crab_xarray.model import extras
+from crab_xarray.model.domain import Domain, Scale, axis_names, parse_domain, parse_value_domain
+from crab_xarray.model.limits import MAX_AXES, load_json
 
 RAW = "application/octet-stream"
 _ALIASES = {

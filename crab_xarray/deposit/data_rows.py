@@ -1,4 +1,4 @@
-"""Reading entries. `Entries` is all that a task needs to know about the ones it reads."""
+"""Reading entries. `DataRows` is all that a task needs to know about the ones it reads."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ import numpy as np
 import pyarrow as pa
 
 from crab_xarray.codecs import registry
-from crab_xarray.codecs.base import Codec, Declared, Key
+from crab_xarray.codecs.base import Codec, Declared, OuterKey
 from crab_xarray.codecs.conform import Conformed
 from crab_xarray.codecs.raw import check_length, view_raw
 from crab_xarray.errors import InvalidError, in_context, naming
-from crab_xarray.spec import keys
-from crab_xarray.spec.layout import Layout
-from crab_xarray.spec.limits import check_allocation
+from crab_xarray.model import columnar
+from crab_xarray.model.layout import Layout
+from crab_xarray.model.limits import check_allocation
 from crab_xarray.storage import cache
 from crab_xarray.storage.blob import Blob
 from crab_xarray.storage.cells import Chunk
@@ -36,7 +36,7 @@ _DECODERS = cache.Cache(lambda: 8)
 
 
 @dataclass(frozen=True, eq=False)
-class Home:
+class RowGroup:
     """The row group that an entry is in."""
 
     file: File
@@ -63,12 +63,12 @@ def release(files: Collection[str]) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Entries:
+class DataRows:
     """Entries as columns. ``before`` and ``size`` predict a raw cell's place; ``size`` is else -1."""
 
-    homes: list[Home]
+    row_groups: list[RowGroup]
     layouts: list[Layout]
-    home: np.ndarray
+    row_group: np.ndarray
     row: np.ndarray
     before: np.ndarray
     size: np.ndarray
@@ -90,17 +90,20 @@ class Entries:
         state = {name: getattr(self, name) for name in self.__dataclass_fields__}
         return state | {"codecs": self.codecs | {name: registry.registered[name] for name in wanted}}
 
-    def take(self, which: np.ndarray) -> Entries:
+    def take(self, which: np.ndarray) -> DataRows:
         """Give these entries alone, without the others' files and layouts."""
         if len(which) == len(self) and (np.diff(which) == 1).all():
             return self
-        homes, home = np.unique(self.home[which], return_inverse=True)
+        row_groups, row_group = np.unique(self.row_group[which], return_inverse=True)
         layouts, layout = np.unique(self.layout[which], return_inverse=True)
         columns = ("row", "before", "size", "extents", "bit_depth")
         changes: dict[str, Any] = {name: getattr(self, name)[which] for name in columns}
         changes |= {name: getattr(self, name).take(which) for name in ("udt", "sha256", "uri")}
-        changes |= {"homes": [self.homes[i] for i in homes], "layouts": [self.layouts[i] for i in layouts]}
-        return replace(self, home=home, layout=layout, **changes)
+        changes |= {
+            "homes": [self.row_groups[i] for i in row_groups],
+            "layouts": [self.layouts[i] for i in layouts],
+        }
+        return replace(self, row_group=row_group, layout=layout, **changes)
 
     @cached_property
     def ndim(self) -> np.ndarray:
@@ -118,11 +121,11 @@ class Entries:
         return tuple(self.extents[i, : self.ndim[i]].tolist())
 
     def where(self, i: int) -> str:
-        return f"{self.homes[self.home[i]].file.label}: entry {self.udt[i]}"
+        return f"{self.row_groups[self.row_group[i]].file.label}: entry {self.udt[i]}"
 
     def blob(self, i: int) -> Blob:
         place = (int(self.row[i]), int(self.before[i]), int(self.size[i]))
-        return self.homes[self.home[i]].blob(*place, self.uri[i].as_py())
+        return self.row_groups[self.row_group[i]].blob(*place, self.uri[i].as_py())
 
     def check_hash(self, i: int, found: bytes) -> None:
         if (stated := self.sha256[i].as_py()) is not None and found != stated:
@@ -136,15 +139,20 @@ class Entries:
         codec, layout = self._codec(i), self.layout_of(i)
         blob = self.blob(i) if blob is None else blob
         if self.verify:
-            home = self.homes[self.home[i]]
-            key = (home.file.key, home.uris.opening, home.first_row + int(self.row[i]), "sha256")
+            row_group = self.row_groups[self.row_group[i]]
+            key = (
+                row_group.file.key,
+                row_group.uris.opening,
+                row_group.first_row + int(self.row[i]),
+                "sha256",
+            )
             self.check_hash(i, cache.INDEXES.get(key, blob._sha256, lambda _: 500))
         depth = int(self.bit_depth[i]) or None
         return Conformed(
             codec, blob, Declared(layout.mime_type, self.shape(i), layout.kinds, layout.dtype, depth)
         )
 
-    def part(self, i: int, key: Key) -> np.ndarray:
+    def part(self, i: int, key: OuterKey) -> np.ndarray:
         """Read an ascending outer selection of one entry."""
         lengths = tuple(map(len, key))
         with naming(self.where(i)):
@@ -157,8 +165,13 @@ class Entries:
                     return decoder.read(key)
                 finally:
                     decoder.close()
-            home = self.homes[self.home[i]]
-            name = (home.file.key, home.uris.opening, home.first_row + int(self.row[i]), id(self._codec(i)))
+            row_group = self.row_groups[self.row_group[i]]
+            name = (
+                row_group.file.key,
+                row_group.uris.opening,
+                row_group.first_row + int(self.row[i]),
+                id(self._codec(i)),
+            )
             try:
                 return _DECODERS.get(name, lambda: self.open(i)).read(key)
             except BaseException:
@@ -167,7 +180,7 @@ class Entries:
 
     def whole(self, i: int) -> np.ndarray:
         """Read one entry into an array of its own."""
-        size, chunk = int(self.size[i]), self.homes[self.home[i]].chunk
+        size, chunk = int(self.size[i]), self.row_groups[self.row_group[i]].chunk
         if chunk is not None and 0 <= size <= SMALL:
             try:
                 (cell,) = chunk.read([int(self.row[i])], [int(self.before[i])], [size])
@@ -194,11 +207,11 @@ class Entries:
         """Read whole entries in file order, giving each one's place in ``which``. Some are read-only."""
         small = self.is_small(which)
         places = np.flatnonzero(small)
-        places = places[np.lexsort([self.row[which[places]], self.home[which[places]]])]
+        places = places[np.lexsort([self.row[which[places]], self.row_group[which[places]]])]
         chosen = which[places]
-        batches = self.home[chosen] * 2**32 + np.cumsum(self.size[chosen]) // _BATCH
-        runs = keys.runs(batches)
-        together = _CONCURRENT if any(home.file.remote for home in self.homes) else 1
+        batches = self.row_group[chosen] * 2**32 + np.cumsum(self.size[chosen]) // _BATCH
+        runs = columnar.runs(batches)
+        together = _CONCURRENT if any(row_group.file.remote for row_group in self.row_groups) else 1
         for some in (runs[start : start + together] for start in range(0, len(runs), together)):
             for run, arrays in zip(
                 some, concurrently(self._batch, [chosen[run] for run in some]), strict=True
@@ -208,7 +221,7 @@ class Entries:
             yield place, self.whole(which[place])
 
     def _batch(self, some: np.ndarray) -> Iterator[np.ndarray]:
-        chunk, layout = self.homes[self.home[some[0]]].chunk, self.layout_of(some[0])
+        chunk, layout = self.row_groups[self.row_group[some[0]]].chunk, self.layout_of(some[0])
         assert chunk is not None
         alike = (
             not self.verify and layout.dtype.kind != "b" and (self.layout[some] == self.layout[some[0]]).all()

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from crab_xarray.errors import InvalidError, quoted
-from crab_xarray.spec.domain import RESERVED
-from crab_xarray.spec.limits import load_json
+from crab_xarray.model.domain import RESERVED
+from crab_xarray.model.limits import load_json
 
 VERSION = 1
 _ARRAY = "$array"

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import crab_xarray as cx
-from crab_xarray.spec.keys import identities
+from crab_xarray.model.columnar import identities
 
 IFCB = "udt1__usa_mc_lane_research_laboratories__imaging_flow_cytobot__IFCB225__1748567116__19"
 IFCB_BINARY = bytes.fromhex("032dc621accf3dc224a43f022373c200006839044c9400f1b21cb527d7")

@@ -18,11 +18,11 @@ from crab_xarray.annotations.audit import field_labels, with_fields
 from crab_xarray.deposit.catalogue import sample_bytes
 from crab_xarray.deposit.contents import Contents, View
 from crab_xarray.errors import warn
-from crab_xarray.spec import keys
-from crab_xarray.spec import udt as udts
-from crab_xarray.spec.columns import valid
-from crab_xarray.spec.domain import RESERVED
-from crab_xarray.spec.layout import Layout
+from crab_xarray.model import columnar
+from crab_xarray.model import udt as udts
+from crab_xarray.model.columns import valid
+from crab_xarray.model.domain import RESERVED
+from crab_xarray.model.layout import Layout
 from crab_xarray.storage.sources import MANY_ROWS, concurrently
 
 
@@ -42,44 +42,46 @@ def data_attrs(layout: Layout, bit_depths: np.ndarray) -> dict[str, Any]:
     return attrs | {"value_domain": layout.value_domain} | ({"units": layout.units} if layout.units else {})
 
 
-def identity(contents: Contents, entities: np.ndarray, rows: np.ndarray | None) -> dict[str, np.ndarray]:
+def identity(contents: Contents, entry_ids: np.ndarray, rows: np.ndarray | None) -> dict[str, np.ndarray]:
     """Give the UDT, time, sample, instrument and hash of entries; ``rows`` is None for those without data."""
-    names, binaries = contents.names(entities), contents.binary_names(entities)
-    codes, distinct = keys.encode(keys.binary_array(sample_bytes(binaries)))
+    names, binaries = contents.names(entry_ids), contents.binary_names(entry_ids)
+    codes, distinct = columnar.encode(columnar.binary_array(sample_bytes(binaries)))
     codes = np.where(valid(binaries), codes, -1)
-    samples = keys.objects([*map(udts.short_udt, distinct.to_pylist()), ""])
-    examples = names.take(keys.first_of(codes, len(distinct), np.flatnonzero(codes >= 0)).clip(0)).to_pylist()
+    samples = columnar.objects([*map(udts.short_udt, distinct.to_pylist()), ""])
+    examples = names.take(
+        columnar.first_of(codes, len(distinct), np.flatnonzero(codes >= 0)).clip(0)
+    ).to_pylist()
     catalogue = contents.catalogue
     if rows is None:
-        collected = contents.udt_times(entities)
+        collected = contents.udt_times(entry_ids)
         drawn_on = contents.replay.drawn[
-            keys.first_of(contents.replay.region_entity, contents.count)[entities]
+            columnar.first_of(contents.replay.region_entry_id, contents.count)[entry_ids]
         ]
         digests = contents.log.columns["sha256"].take(drawn_on)
     else:
-        collected, digests = catalogue.collected[rows], catalogue.entries.sha256.take(rows)
+        collected, digests = catalogue.collected[rows], catalogue.data_rows.sha256.take(rows)
     return {
         "entry": strings(names),
         "collected": collected.astype("datetime64[us]"),
         "sample": samples[codes],
-        "instrument": keys.objects([*map(udts.instrument, examples), ""])[codes],
-        "sha256": strings(keys.hex_text(digests, 32)),
+        "instrument": columnar.objects([*map(udts.instrument, examples), ""])[codes],
+        "sha256": strings(columnar.hex_text(digests, 32)),
     }
 
 
 def entry_frame(view: View) -> pd.DataFrame:
     contents, rows = view.contents, view.rows
-    entries = contents.catalogue.entries
-    known = identity(contents, contents.entity[rows], rows)
+    data_rows = contents.catalogue.data_rows
+    known = identity(contents, contents.entry_id[rows], rows)
 
     def per_layout(describe: Any) -> np.ndarray:
-        return keys.objects(map(describe, entries.layouts))[entries.layout[rows]]
+        return columnar.objects(map(describe, data_rows.layouts))[data_rows.layout[rows]]
 
-    depth = entries.bit_depth[rows]
+    depth = data_rows.bit_depth[rows]
     columns = {
         "udt": known.pop("entry"),
         "collected": known.pop("collected"),
-        "extents": keys.tuples(entries.extents[rows], entries.ndim[rows]),
+        "extents": columnar.tuples(data_rows.extents[rows], data_rows.ndim[rows]),
         "mime_type": per_layout(lambda layout: layout.mime_type),
         "numerical_format": per_layout(lambda layout: layout.dtype.name),
         "dims": per_layout(lambda layout: layout.dims),
@@ -88,14 +90,16 @@ def entry_frame(view: View) -> pd.DataFrame:
         "bit_depth": pd.arrays.IntegerArray(depth, depth == 0),
         **known,
         "rendition": view.ranks(),
-        "data_uri": entries.uri.take(rows),
-        "file": keys.objects(home.file.label for home in entries.homes)[entries.home[rows]],
+        "data_uri": data_rows.uri.take(rows),
+        "file": columnar.objects(row_group.file.label for row_group in data_rows.row_groups)[
+            data_rows.row_group[rows]
+        ],
     }
     return with_fields(columns, {})
 
 
 @dataclass(frozen=True)
-class Placed:
+class EntryBoxes:
     """Regions in sample positions on a list of entries."""
 
     regions: np.ndarray
@@ -104,47 +108,49 @@ class Placed:
     upper: np.ndarray
 
 
-def place(view: View, entities: np.ndarray, extents: np.ndarray, ndim: np.ndarray) -> Placed:
+def place(view: View, entry_ids: np.ndarray, extents: np.ndarray, ndim: np.ndarray) -> EntryBoxes:
     """Put the selected regions on entries with these extents."""
     replay = view.contents.replay
-    entry = view.places(entities)[replay.region_entity[view.regions]]
+    entry = view.places(entry_ids)[replay.region_entry_id[view.regions]]
     order = np.flatnonzero(entry >= 0)
     order = order[np.argsort(entry[order], kind="stable")]
     regions, entry = view.regions[order], entry[order]
     if (misfit := view.misfits(regions, ndim[entry])).any():
-        name = view.contents.names(entities[entry[misfit][:1]])[0]
+        name = view.contents.names(entry_ids[entry[misfit][:1]])[0]
         warn(
             f"{misfit.sum():,} regions have more axes than their entry and are left out. The first is on {name}"
         )
         regions, entry = regions[~misfit], entry[~misfit]
-    return Placed(regions, entry, *replay.boxes[regions].on(extents[entry]))
+    return EntryBoxes(regions, entry, *replay.boxes[regions].on(extents[entry]))
 
 
-def origin_extents(view: View, entities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def origin_extents(view: View, entry_ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give entries without data the largest extents that any of their regions was drawn on."""
     replay = view.contents.replay
     boxes = replay.boxes
     order = np.lexsort([*boxes.origin.T, boxes.origin.astype(float).prod(axis=1), boxes.ndim])
-    largest = order[keys.last_of(replay.region_entity[order], view.contents.count)[entities]]
+    largest = order[columnar.last_of(replay.region_entry_id[order], view.contents.count)[entry_ids]]
     return boxes.origin[largest], boxes.ndim[largest]
 
 
 def region_bounds(view: View) -> tuple[np.ndarray, ...]:
     """Give each selected region's bounds, its number of axes, and its entry's default row or -1."""
     contents, replay = view.contents, view.contents.replay
-    entries, boxes = contents.catalogue.entries, replay.boxes[view.regions]
-    entity = replay.region_entity[view.regions]
-    rows = view.default_row[entity]
-    boxes = boxes.widened(entries.extents.shape[1])
+    data_rows, boxes = contents.catalogue.data_rows, replay.boxes[view.regions]
+    entry_id = replay.region_entry_id[view.regions]
+    rows = view.default_row[entry_id]
+    boxes = boxes.widened(data_rows.extents.shape[1])
     extents, ndim = boxes.origin.copy(), boxes.ndim.copy()
     if len(held := np.flatnonzero(rows >= 0)):
-        held = held[~view.misfits(view.regions[held], entries.ndim[rows[held]])]
-        extents[held, : entries.extents.shape[1]], ndim[held] = (
-            entries.extents[rows[held]],
-            entries.ndim[rows[held]],
+        held = held[~view.misfits(view.regions[held], data_rows.ndim[rows[held]])]
+        extents[held, : data_rows.extents.shape[1]], ndim[held] = (
+            data_rows.extents[rows[held]],
+            data_rows.ndim[rows[held]],
         )
-    if (lost := rows < 0).any() and (boxes.origin != boxes.origin[keys.first_of(entity)[entity]])[lost].any():
-        largest, ndim[lost] = origin_extents(view, entity[lost])
+    if (lost := rows < 0).any() and (boxes.origin != boxes.origin[columnar.first_of(entry_id)[entry_id]])[
+        lost
+    ].any():
+        largest, ndim[lost] = origin_extents(view, entry_id[lost])
         extents[lost, : largest.shape[1]] = largest
     return *boxes.on(extents), ndim, rows
 
@@ -155,10 +161,10 @@ def region_frame(view: View) -> pd.DataFrame:
     def bounds() -> dict[str, Any]:
         lower, upper, ndim, rows = region_bounds(view)
         drawn_on = contents.log.columns["sha256"].take(replay.drawn[regions])
-        same = pc.equal(drawn_on, keys.take(contents.catalogue.entries.sha256, rows)).fill_null(True)
+        same = pc.equal(drawn_on, columnar.take(contents.catalogue.data_rows.sha256, rows)).fill_null(True)
         return {
-            "start": keys.tuples(lower, ndim),
-            "stop": keys.tuples(upper, ndim),
+            "start": columnar.tuples(lower, ndim),
+            "stop": columnar.tuples(upper, ndim),
             "has_data": rows >= 0,
             "same_source": same.to_numpy(zero_copy_only=False) & (rows >= 0),
             "pending_move": replay.pending[regions],
@@ -166,10 +172,10 @@ def region_frame(view: View) -> pd.DataFrame:
 
     def names() -> dict[str, Any]:
         return {
-            "udt": contents.names(view.entities).take(
-                view.places(view.entities)[replay.region_entity[regions]]
+            "udt": contents.names(view.entry_ids).take(
+                view.places(view.entry_ids)[replay.region_entry_id[regions]]
             ),
-            "uuid": keys.uuid_text(contents.log.columns["uuid"].take(replay.founder[regions])),
+            "uuid": columnar.uuid_text(contents.log.columns["uuid"].take(replay.naming_row[regions])),
         }
 
     def accepted() -> dict[str, Any]:
@@ -196,18 +202,18 @@ def _storable(names: Collection[str], taken: set[str]) -> dict[str, str]:
     return labels
 
 
-def entry_fields(view: View, entities: np.ndarray, taken: Collection[str]) -> dict[str, np.ndarray]:
+def entry_fields(view: View, entry_ids: np.ndarray, taken: Collection[str]) -> dict[str, np.ndarray]:
     """Give each entry the fields of its region that covers it whole."""
     replay = view.contents.replay
-    entry = view.places(entities)[replay.region_entity[view.regions]]
+    entry = view.places(entry_ids)[replay.region_entry_id[view.regions]]
     whole = (entry >= 0) & replay.boxes[view.regions].whole_axes.all(axis=1)
     regions, entry = view.regions[whole], entry[whole]
     found = {}
     for name, label in _storable(replay.fields, {*taken, *RESERVED}).items():
         values = replay.fields[name].take(regions)
         if values.null_count < len(values):
-            last = keys.last_of(entry, len(entities), np.flatnonzero(valid(values)))
-            found[label] = fields.to_coordinate(keys.take(values, last))
+            last = columnar.last_of(entry, len(entry_ids), np.flatnonzero(valid(values)))
+            found[label] = fields.to_coordinate(columnar.take(values, last))
     return found
 
 

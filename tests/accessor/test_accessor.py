@@ -18,7 +18,7 @@ from numpy.testing import assert_array_equal
 from servers import total
 
 import crab_xarray as cx
-from crab_xarray.annotations.nearby import CROWDED, Nearby
+from crab_xarray.annotations.box_index import CROWDED, BoxIndex
 
 SHAPES = [(8, 12), (6, 9), (8, 7)]
 REGIONS = [
@@ -227,7 +227,7 @@ def test_the_index_of_boxes_finds_what_a_scan_does(seed, unit, wanted):
     upper = lower + random.choice([0, 1, 2, 30, 900], (2, count)) * unit
     least = random.integers(0, 1200, (2, 1)) * unit
     most = least + random.choice([0, 5, 400], (2, 1)) * unit
-    nearby = Nearby(owner, list(zip(lower, upper, strict=True)))
+    nearby = BoxIndex(owner, list(zip(lower, upper, strict=True)))
     place, rows = nearby.find(np.array(sorted(wanted), int), np.hstack([least, most]).tolist())
     assert_array_equal(
         rows, np.flatnonzero(((upper > least) & (lower <= most)).all(0) & np.isin(owner, wanted))

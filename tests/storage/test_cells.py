@@ -71,11 +71,11 @@ def test_cells_agree_with_pyarrow(tmp_path_factory, cells, options, writer):
         )
     expected = pq.read_table(path)["data"].to_pylist()
 
-    entries = cx.open_deposit(path)._view.contents.catalogue.entries
+    entries = cx.open_deposit(path)._view.contents.catalogue.data_rows
     with pytest.MonkeyPatch.context() as patch:
         if "DELTA" not in encoding or writer in ("duckdb", "polars"):
             patch.setattr(Chunk, "_with_pyarrow", lambda self: pytest.fail("fell back"))
-        for number, home in enumerate(entries.homes):
+        for number, home in enumerate(entries.row_groups):
             own = np.flatnonzero(entries.home == number)
             places = [column[own].tolist() for column in (entries.row, entries.before, entries.size)]
             together = home.chunk.read(*places) if home.chunk else [None] * len(own)

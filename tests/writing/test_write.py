@@ -309,7 +309,7 @@ def test_merge(tmp_path):
 
 
 def test_a_deposit_written_by_version_0_1_opens():
-    folder = Path(__file__).parent / "fixtures/v0.1"
+    folder = Path(__file__).parents[1] / "fixtures/v0.1"
     dep = cx.open_deposit(folder, verify=True)
     assert dep.verify().empty
     assert dep.read(udt("raw")).tolist() == dep.read(udt("png")).tolist() == [[1, 2, 3], [4, 5, 6]]

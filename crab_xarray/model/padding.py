@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from crab_xarray.spec.layout import parse_scale
+from crab_xarray.model.layout import parse_scale
 
 # The attr of a derived coordinate, such as ``x_size``, that names the coordinate it speaks of.
 AXIS = "crab_axis"

@@ -35,7 +35,7 @@ class _Intervals:
         ]
 
 
-class Nearby:
+class BoxIndex:
     """Boxes that are sorted by entry, with their bounds on each axis."""
 
     def __init__(self, entry: np.ndarray, bounds: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
