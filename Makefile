@@ -1,13 +1,18 @@
 PYTHON ?= python3
 export SOURCE
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-upstream lint bench
 
 demo: .venv-demo/ready
 	.venv-demo/bin/crab-xarray demo $${SOURCE:+"$$SOURCE"}
 
 test: .venv-test/ready
 	.venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# Its own environment, so that pre-releases never reach `make test`.
+test-upstream: .venv-upstream/ready
+	.venv-upstream/bin/python -m pip install -q --pre --upgrade xarray dask distributed
+	.venv-upstream/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
@@ -19,6 +24,7 @@ bench: .venv-bench/ready
 
 EXTRAS_demo = plot
 EXTRAS_test = test,lint
+EXTRAS_upstream = test
 EXTRAS_bench = bench
 
 # uv is much faster than pip, but does not read pip's settings, so pip is the fallback.

@@ -8,7 +8,14 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from crab_xarray.accessor import dataset as _accessor  # noqa: F401  (registers Dataset.crab)
-from crab_xarray.errors import CrabError, CrabWarning
+from crab_xarray.errors import (
+    AxisChangedWarning,
+    BadRowWarning,
+    CrabError,
+    CrabWarning,
+    LossWarning,
+    PaddingWarning,
+)
 
 if _TYPE_CHECKING:
     from crab_xarray.codecs.base import Declared, Decoder
@@ -24,6 +31,8 @@ if _TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "AxisChangedWarning",
+    "BadRowWarning",
     "Blob",
     "CrabError",
     "CrabWarning",
@@ -31,6 +40,8 @@ __all__ = [
     "Decoder",
     "Deposit",
     "Entry",
+    "LossWarning",
+    "PaddingWarning",
     "annotate",
     "binary_udt",
     "compact_udt",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import sys
 import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType, ModuleType
@@ -38,11 +39,31 @@ class CrabError(Exception):
 
 
 class CrabWarning(UserWarning):
-    """Rows were left out, a conversion lost something, or a read is mostly padding."""
+    """The base of every notice. Each kind has a subclass, so that it can be filtered alone."""
+
+
+class BadRowWarning(CrabWarning):
+    """Rows or regions that cannot be used were left out."""
+
+
+class PaddingWarning(CrabWarning):
+    """Work is spent on the padding of a stack."""
+
+
+class AxisChangedWarning(CrabWarning):
+    """An axis was changed under its regions or sizes."""
+
+
+class LossWarning(CrabWarning):
+    """A write or a conversion could not carry everything."""
 
 
 class InvalidError(CrabError, ValueError):
     """Content or an argument breaks a rule."""
+
+
+class ExtentsError(InvalidError):
+    """A blob does not have the extents that its row declares."""
 
 
 class UnknownError(CrabError, KeyError, ValueError):
@@ -69,8 +90,12 @@ class LimitError(CrabError, MemoryError, ValueError):
     """A read would allocate too much."""
 
 
+# What a decoder or parser raises to refuse its input. Anything else is a programming error.
+_REFUSALS = (CrabError, OSError, ValueError, EOFError, MemoryError, OverflowError, RuntimeError, zlib.error)
+
+
 def in_context(error: Exception, where: str) -> CrabError:
-    """Make any failure a `CrabError` that starts with ``where`` and keeps its built-in type."""
+    """Make a failure a `CrabError` that starts with ``where`` and keeps its built-in type."""
     if isinstance(error, CrabError):
         return error if str(error).startswith(printable(where)) else type(error)(f"{where}: {error}")
     kinds = (
@@ -85,27 +110,37 @@ def in_context(error: Exception, where: str) -> CrabError:
     return kind(f"{where}: {printable(cause, 500)}")
 
 
+def is_data_fault(error: Exception) -> bool:
+    by_arrow = type(error).__module__ == "pyarrow.lib"
+    return by_arrow or (isinstance(error, _REFUSALS) and not isinstance(error, NotImplementedError))
+
+
 @contextmanager
-def naming(where: str) -> Iterator[None]:
-    """Apply `in_context` to whatever the block raises."""
+def naming(where: str, foreign: bool = False) -> Iterator[None]:
+    """Apply `in_context` to the faults in data that the block raises; programming errors pass.
+
+    A ``foreign`` block only hands untrusted input to a library, which may then fail in any way.
+    """
     try:
         yield
     except (ImportError, Warning):
         raise
     except Exception as error:
+        if not (foreign or is_data_fault(error)):
+            raise
         named = in_context(error, where)
         if named is error:
             raise
         raise named from error
 
 
-def warn(message: str) -> None:
+def warn(kind: type[CrabWarning], message: str) -> None:
     """Warn at the first caller outside this package and xarray."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("crab_xarray", "xarray"):
         level, frame = level + 1, frame.f_back
-    warnings.warn(printable(message), CrabWarning, stacklevel=level)
+    warnings.warn(printable(message), kind, stacklevel=level)
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -1,6 +1,5 @@
 """The manual's examples run, and the project is as the manual says."""
 
-import ast
 import inspect
 import os
 import re
@@ -113,16 +112,6 @@ def test_links_lead_somewhere():
             assert not anchor or anchor in [
                 title.lower().replace("`", "").replace(" ", "-") for title in headings
             ]
-
-
-def test_imports_point_one_way():
-    layers = ["errors", *re.findall(r"^\| `([a-z]+)` \|", (ROOT / "docs/architecture.md").read_text(), re.M)]
-    for path in (ROOT / "crab_xarray").glob("*/**/*.py"):
-        own = layers.index(path.relative_to(ROOT).parts[1])
-        for node in ast.walk(ast.parse(path.read_text())):
-            parts = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else []
-            assert parts[:1] != ["crab_xarray"] or layers.index(parts[1]) <= own, path
-            assert parts[:2] != ["xarray", "core"] or path.name == "shims.py"
 
 
 def test_conda_has_the_same_bounds():

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-import uuid
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -12,13 +10,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from crab_xarray.accessor.regions import bounded_axes, field_of, has_regions, is_long, region_table
-from crab_xarray.annotations.box_index import BoxIndex
-from crab_xarray.annotations.fields import choices, in_slice
-from crab_xarray.deposit.compute import Call
+from crab_xarray import graphs
+from crab_xarray.accessor.regions import (
+    PREFIX,
+    bounded_axes,
+    field_of,
+    has_regions,
+    is_long,
+    region_table,
+    spans,
+)
+from crab_xarray.annotations.fields import SPELT_OUT, from_coordinate, matches
+from crab_xarray.annotations.raster import Raster
+from crab_xarray.backend.stack import RegionStack, own_share, read_outer
 from crab_xarray.errors import InvalidError
-
-Test = tuple[xr.Variable, np.ndarray, np.ndarray]  # a coordinate, and each region's start and stop in it
 
 
 def main_array(dataset: xr.Dataset) -> xr.DataArray:
@@ -28,104 +33,56 @@ def main_array(dataset: xr.Dataset) -> xr.DataArray:
     return dataset[names[0]]
 
 
-def _paint(sizes: Mapping[Hashable, int], tests: Sequence[Test], count: int) -> np.ndarray:
-    out = np.zeros(tuple(sizes.values()), bool)
-    used = [dim for coordinate, _, _ in tests for dim in coordinate.dims]
-    if len(used) > len(set(used)) or any(
-        coordinate.ndim > 1 for coordinate, _, _ in tests
-    ):  # selected by points
-        grids = [coordinate.set_dims(dict(sizes)).values for coordinate, _, _ in tests]
-        for region in range(count):
-            inside = [
-                (g >= start[region]) & (g < stop[region])
-                for g, (_, start, stop) in zip(grids, tests, strict=True)
-            ]
-            out |= np.logical_and.reduce(inside)
-        return out
-    # In the order of its coordinates, a region is a plain slice.
-    spans: dict[Hashable, Any] = dict.fromkeys(sizes, [slice(None)] * count)
-    seen, orders = np.ones(count, bool), {}
-    for coordinate, start, stop in tests:
-        values = np.atleast_1d(coordinate.values)
-        order = np.argsort(values, kind="stable")
-        lower, upper = np.searchsorted(values[order], start), np.searchsorted(values[order], stop)
-        seen &= upper > lower
-        for dim in coordinate.dims:
-            spans[dim], orders[dim] = list(map(slice, lower.tolist(), upper.tolist())), order
-    for region in np.flatnonzero(seen).tolist():
-        out[tuple(span[region] for span in spans.values())] = True
-    for axis, dim in enumerate(sizes):
-        if dim in orders and (np.diff(orders[dim]) < 0).any():
-            out = out.take(np.argsort(orders[dim]), axis)
-    return out
+def _paint(sizes: Mapping[Hashable, int], dims: Sequence[Hashable], *share: Any) -> np.ndarray:
+    values = xr.Variable(dims, read_outer(*share)).set_dims(dict(sizes)).values
+    return np.require(values, requirements=["C", "W"])
 
 
-class _Regions:
-    """The tests of some regions, of which the last is on the entry."""
-
-    def __init__(self, tests: Sequence[Test], ordered: Sequence[bool]) -> None:
-        self._ends = [[0, -1] if flag else ... for flag in ordered]
-        order = np.argsort(tests[-1][1], kind="stable")
-        self._tests = [(coordinate, start[order], stop[order]) for coordinate, start, stop in tests]
-        self._index = BoxIndex(self._tests[-1][1], [test[1:] for test in self._tests[:-1]])
-
-    def arguments(self, key: Mapping[Hashable, slice]) -> tuple[Any, ...]:
-        """Give `_paint`'s arguments for a block, with only the regions that may touch it."""
-        *axes, entry = parts = [test[0].isel(key, missing_dims="ignore") for test in self._tests]
-        sizes, own = {dim: part.stop - part.start for dim, part in key.items()}, np.zeros(0, np.int64)
-        if all(sizes.values()):
-            values = [axis[ends].values.ravel() for axis, ends in zip(axes, self._ends, strict=True)]
-            spans = [(np.fmin.reduce(some), np.fmax.reduce(some)) for some in values]
-            own = self._index.find(np.unique(entry.values), spans)[1]
-        tests = [
-            (part, start[own], stop[own]) for part, (_, start, stop) in zip(parts, self._tests, strict=True)
-        ]
-        return sizes, tests, len(own)
-
-
-class _Block:
-    """A task that finds its own regions only when it is run or pickled."""
-
-    def __init__(self, regions: _Regions, key: Mapping[Hashable, slice]) -> None:
-        self._regions, self._key = regions, key
-
-    def __call__(self) -> np.ndarray:
-        return _paint(*self._regions.arguments(self._key))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Call, (_paint, *self._regions.arguments(self._key))
+def _ranked(dataset: xr.Dataset, along: str, start: Any, stop: Any) -> tuple[Any, ...]:
+    """Give each sample's place in the order of its coordinate, where every region is a run, and those runs."""
+    coordinate = dataset.variables[along]
+    if is_long(dataset, along):
+        return range(coordinate.size), *spans(coordinate, start, stop)
+    distinct, ranks = np.unique(coordinate.values, return_inverse=True)
+    return ranks.reshape(coordinate.shape), np.searchsorted(distinct, start), np.searchsorted(distinct, stop)
 
 
 def _mask_data(dataset: xr.Dataset, template: xr.DataArray, table: pd.DataFrame) -> Any:
-    axes = bounded_axes(dataset)
-    tests: list[Test] = [
-        (dataset.variables[axis.along], table[axis.start].to_numpy(), table[axis.stop].to_numpy())
-        for axis in axes
-    ]
-    tests = [(c.compute() if c.chunks else c, start, stop) for c, start, stop in tests]
-    codes, entry = np.zeros(len(table), np.int64), xr.Variable((), 0)
+    owner, ranks, dims = np.zeros(len(table), np.int64), [np.zeros((), np.int64)], [()]  # type: Any, Any, Any
     if "entry" in dataset.variables:
-        numbers, names = pd.factorize(dataset["entry"].values.ravel())
-        codes = pd.Index(names).get_indexer(table["entry"])
-        entry = xr.Variable(dataset["entry"].dims, numbers.reshape(dataset["entry"].shape))
-    tests.append((entry, codes, codes + 1))
-    if stray := {dim for coordinate, _, _ in tests for dim in coordinate.dims} - set(template.dims):
+        numbers, names = pd.factorize(dataset["entry"].values.ravel(), use_na_sentinel=False)
+        owner = pd.Index(names).get_indexer(table["entry"])
+        ranks, dims = [numbers.reshape(dataset["entry"].shape)], [dataset["entry"].dims]
+    axes = bounded_axes(dataset)
+    lower, upper = np.zeros((2, len(table), len(axes)), np.int64)
+    for i, axis in enumerate(axes):
+        rank, lower[:, i], upper[:, i] = _ranked(
+            dataset, axis.along, *(table[n].to_numpy() for n in (axis.start, axis.stop))
+        )
+        ranks, dims = [*ranks, rank], [*dims, dataset.variables[axis.along].dims]
+    used = [dim for own in dims for dim in own]
+    if stray := set(used) - set(template.dims):
         raise InvalidError(f"{template.name!r} lacks the dimensions {stray}, along which regions lie")
+    raster, by_points = Raster.of(owner, lower, upper), len(used) > len(set(used)) or max(map(len, dims)) > 1
+    shape = tuple(len(rank) if isinstance(rank, range) else rank.size for rank in ranks)
+    stack = RegionStack("", shape, np.dtype(bool), raster)
+
+    def prepare(*slices: slice) -> tuple[Any, ...]:
+        block = dict(zip(template.dims, slices, strict=True))
+        sizes = {dim: part.stop - part.start for dim, part in block.items()}
+        key = [
+            rank[block[own[0]] if len(own) == 1 else tuple(map(block.get, own))]
+            for rank, own in zip(ranks, dims, strict=True)
+        ]
+        if by_points:
+            return raster, [xr.Variable(*axis).set_dims(sizes).values for axis in zip(dims, key, strict=True)]
+        return sizes, used, *own_share(stack, key), "the mask"
 
     preferred = template.encoding.get("preferred_chunks", {})
     wanted = template.chunks or tuple(preferred.get(dim, "auto") for dim in template.dims)
     chunks = da.core.normalize_chunks(wanted, template.shape, dtype=template.dtype, limit=2**25)
-    blocks = [
-        [slice(*ends) for ends in itertools.pairwise([0, *np.cumsum(sizes).tolist()])] for sizes in chunks
-    ]
-    name = f"crab-mask-{uuid.uuid4().hex}"
-    regions = _Regions(tests, [is_long(dataset, axis.along) for axis in axes])
-    places = itertools.product(*(range(len(sizes)) for sizes in chunks))
-    graph = {
-        (name, *place): (_Block(regions, dict(zip(template.dims, block, strict=True))),)
-        for place, block in zip(places, itertools.product(*blocks), strict=True)
-    }
-    return da.Array(graph, name, chunks, meta=np.empty((0,) * template.ndim, bool))
+    content, meta = (owner, lower, upper, ranks, dims, template.dims), np.empty((0,) * template.ndim, bool)
+    return graphs.blocks("mask", content, chunks, meta, Raster.covers if by_points else _paint, prepare)
 
 
 def _table(dataset: xr.Dataset) -> pd.DataFrame:
@@ -146,13 +103,9 @@ def mask(dataset: xr.Dataset, fields: Mapping[str, Any]) -> xr.DataArray:
     table, template = _table(dataset), main_array(dataset)
     for name, wanted in fields.items():
         values = field_of(table, name)
-        if isinstance(wanted, slice):
-            table = table[in_slice(pd.to_numeric(values, errors="coerce").to_numpy(), wanted)]
-        else:
-            options = choices(wanted)
-            # A dataset holds very large integers, and fields of mixed types, as text.
-            options += [str(option) for option in options if isinstance(option, int | float)]
-            table = table[values.isin(options) | (values.isna() & (None in options))]
+        # Without the attr, nothing says which text stands for numbers.
+        spelt_out = dataset.variables["region_entry"].attrs.get(SPELT_OUT, column := f"{PREFIX}{values.name}")
+        table = table[matches(from_coordinate(values.to_numpy(), column in spelt_out.split("/")), wanted)]
     return _like(template, _mask_data(dataset, template, table))
 
 

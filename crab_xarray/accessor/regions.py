@@ -11,9 +11,10 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
-from crab_xarray.errors import InvalidError, UnknownError, quoted, warn
+from crab_xarray.errors import AxisChangedWarning, InvalidError, UnknownError, quoted, warn
+from crab_xarray.model.axis_link import AxisLink, links_of
 from crab_xarray.model.columnar import bisect
-from crab_xarray.model.padding import AXIS, left_grid, true_span, was_moved
+from crab_xarray.model.columns import FIELD
 from crab_xarray.model.udt import try_binary
 
 PREFIX = "region_"
@@ -56,7 +57,8 @@ def region_table(dataset: xr.Dataset) -> pd.DataFrame:
         for name, variable in named.items()
         if variable.dims == dims
     }
-    order = sorted(columns, key=lambda name: (name != "entry", AXIS not in named[PREFIX + name].attrs, name))
+    links = links_of(named)
+    order = sorted(columns, key=lambda name: (name != "entry", PREFIX + name not in links, name))
     table = pd.DataFrame(
         {name: columns[name] for name in order}, pd.Index(values_of(dataset["region"]), name="region")
     )
@@ -82,36 +84,32 @@ class Bounded:
     along: str
 
 
-def _was_moved(dataset: xr.Dataset, attrs: Mapping[Any, Any]) -> bool:
-    return not is_long(dataset, attrs[AXIS]) and was_moved(attrs, dataset.variables[attrs[AXIS]].values)
+def _was_moved(dataset: xr.Dataset, link: AxisLink) -> bool:
+    return not is_long(dataset, link.along) and link.was_moved(dataset.variables[link.along].values)
 
 
 def _may_show_padding(dataset: xr.Dataset, stem: str) -> bool:
     """Tell whether a ragged axis that has lost its coordinate is still there, perhaps under another name."""
     axes = {name for name, variable in dataset.variables.items() if "domain_type" in variable.attrs}
-    renamed = axes - {variable.attrs.get(AXIS) for variable in dataset.variables.values()}
+    renamed = axes - {link.along for link in links_of(dataset.variables).values()}
     return f"{stem}_size" in dataset.variables and (stem in dataset.dims or bool(renamed))
 
 
 def bounded_axes(dataset: xr.Dataset) -> list[Bounded]:
     found = []
-    for name, variable in dataset.variables.items():
-        if (
-            isinstance(name, str)
-            and name.startswith(PREFIX)
-            and name.endswith("_start")
-            and AXIS in variable.attrs
-        ):
-            along, stem = variable.attrs[AXIS], name.removeprefix(PREFIX).removesuffix("_start")
+    for name, link in links_of(dataset.variables).items():
+        if name.startswith(PREFIX) and name.endswith("_start"):
+            along, stem = link.along, name.removeprefix(PREFIX).removesuffix("_start")
             if along in dataset.variables:
                 found.append(Bounded(f"{stem}_start", f"{stem}_stop", along))
-                stop = dataset.variables.get(f"{PREFIX}{stem}_stop", variable)
-                if _was_moved(dataset, variable.attrs) and not left_grid(variable.attrs, values_of(stop)):
+                stop = dataset.variables.get(f"{PREFIX}{stem}_stop", dataset.variables[name])
+                if _was_moved(dataset, link) and not link.left_grid(values_of(stop)):
                     warn(
+                        AxisChangedWarning,
                         f"{along!r} seems to have been rescaled or shifted, but not {name!r} and its stop, so "
-                        "regions will be misplaced. Change them alike, or take masks and crops first"
+                        "regions will be misplaced. Change them alike, or take masks and crops first",
                     )
-            elif not variable.attrs.get("whole") or _may_show_padding(dataset, stem):
+            elif not link.whole or _may_show_padding(dataset, stem):
                 raise InvalidError(
                     f"regions are bounded along {along!r}, but that coordinate is gone. Keep it and its name, "
                     f"or drop {name!r} to count a region wherever it lay on that axis"
@@ -122,7 +120,7 @@ def bounded_axes(dataset: xr.Dataset) -> list[Bounded]:
 def field_of(table: pd.DataFrame, name: str) -> pd.Series:
     if name == "region":
         return table.index.to_series()
-    for spelling in (name, f"field_{name}"):
+    for spelling in (name, FIELD + name, name.removeprefix(FIELD)):
         if spelling in table:
             return table[spelling]
     raise UnknownError(f"the regions have no field {quoted(name)}; they have {list(table)}")
@@ -162,15 +160,18 @@ def _select(dataset: xr.Dataset, along: str, positions: range | np.ndarray) -> x
 
 
 def trim(dataset: xr.Dataset) -> xr.Dataset:
-    for name, sizes in dict(dataset.variables).items():
-        along = sizes.attrs.get(AXIS, "")
+    for name, link in links_of(dataset.variables).items():
+        along, sizes = link.along, dataset.variables[name]
         on_axis = along in dataset.variables and dataset.variables[along].ndim == 1
-        if not (str(name).endswith("_size") and sizes.size and on_axis):
+        if not (name.endswith("_size") and sizes.size and on_axis):
             continue
-        if _was_moved(dataset, sizes.attrs):
-            warn(f"{along!r} seems to have been rescaled or shifted, so its padding is not trimmed")
+        if _was_moved(dataset, link):
+            warn(
+                AxisChangedWarning,
+                f"{along!r} seems to have been rescaled or shifted, so its padding is not trimmed",
+            )
             continue
-        start, stop = true_span(sizes.attrs, np.asarray(np.nanmax(sizes.values), np.int64))
+        start, stop = link.true_span(np.asarray(np.nanmax(sizes.values), np.int64))
         dataset = _select(dataset, along, between(dataset, along, start, stop))
     return dataset
 

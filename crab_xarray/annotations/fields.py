@@ -22,6 +22,9 @@ from crab_xarray.model import columnar
 from crab_xarray.model.columns import flags, is_bytes, is_list, is_text, plain, valid
 
 _MIXED = "\0"
+_FLOAT = r"^-?\d+(\.\d+(e[-+]\d+)?|e[-+]\d+)$"
+# The attr of ``region_entry`` that names, between slashes, the coordinates that hold numbers as text.
+SPELT_OUT = "crab_spelt_out"
 EXACT = 2**53  # floats hold every integer up to this
 
 
@@ -173,6 +176,25 @@ def to_coordinate(array: pa.Array) -> np.ndarray:
     return columnar.objects(np.nan if value is None else _as_text(value) for value in to_objects(array))
 
 
+def is_spelt_out(array: pa.Array) -> bool:
+    """Tell whether `to_coordinate` may give text for some numbers of this field."""
+    return is_mixed(array.type) or pa.types.is_integer(array.type) or pa.types.is_decimal(array.type)
+
+
+def from_coordinate(values: np.ndarray, spelt_out: bool) -> pa.Array:
+    """Undo `to_coordinate`, so that a dataset's fields match as a deposit's do."""
+    if values.dtype.kind != "O":
+        return pa.array(values, from_pandas=True)
+    text = pa.array([None if pd.isna(value) else str(value) for value in values], pa.string())
+    if not spelt_out and pd.api.types.infer_dtype(values) in ("string", "empty"):
+        return text
+    parts = [text]
+    for pattern, kind in (r"^-?\d{1,19}$", pa.int64()), (r"^\d{19,20}$", pa.uint64()), (_FLOAT, pa.float64()):
+        with suppress(pa.ArrowInvalid):
+            parts.append(pc.if_else(pc.match_substring_regex(text, pattern), text, None).cast(kind))
+    return pa.StructArray.from_arrays(parts, [f"{_MIXED}{part.type}" for part in parts], mask=text.is_null())
+
+
 def _as_text(value: Any) -> str:
     if isinstance(value, list | dict):
         return json.dumps(value, default=str)
@@ -189,7 +211,7 @@ def choices(wanted: Any) -> list[Any]:
     return [item.item() if isinstance(item, np.generic) else item for item in items]
 
 
-def in_slice(values: np.ndarray, bounds: slice) -> np.ndarray:
+def _in_slice(values: np.ndarray, bounds: slice) -> np.ndarray:
     """Test numbers against a slice that includes both ends, as in xarray's ``sel``."""
     ends = [end for end in (bounds.start, bounds.stop) if end is not None]
     if bounds.step is not None or not all(isinstance(end, numbers.Real) for end in ends):
@@ -213,7 +235,7 @@ def matches(array: pa.Array | pa.ChunkedArray, wanted: Any) -> np.ndarray:
         if not isinstance(wanted, slice):
             found |= _is_in(part, options)
         elif _is_number(part.type) or pa.types.is_decimal(part.type):
-            found[valid(part)] |= in_slice(part.drop_null().to_numpy(zero_copy_only=False), wanted)
+            found[valid(part)] |= _in_slice(part.drop_null().to_numpy(zero_copy_only=False), wanted)
     return found | ~valid(array) if any(option is None for option in options) else found
 
 

@@ -58,6 +58,14 @@ class Raster:
             out[tuple(where)] = number
         return out
 
+    def covers(self, points: Sequence[np.ndarray]) -> np.ndarray:
+        """Tell which of some scattered samples lie in a region; their outer product may be vast."""
+        out = np.zeros(points[0].shape, bool)
+        for entry, *box in zip(self.entry, self.lower, self.upper, strict=True):
+            inside = [(p >= a) & (p < b) for p, a, b in zip(points[1:], *box, strict=True)]
+            out |= np.logical_and.reduce([points[0] == entry, *inside])
+        return out
+
 
 def label_boxes(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give the non-zero labels of an array, in order, with the bounds of each."""

@@ -32,30 +32,42 @@ def number_boxes(entry_id: np.ndarray, boxes: Boxes) -> np.ndarray:
 
 
 class Replay:
-    """The outcome of a log. A *step* is a place in replay order, and ``rows[step]`` its row of the log."""
+    """The outcome of a log. A *step* is a place in replay order, and ``rows[step]`` its row of the log.
+
+    Regions are numbered in the order of their naming rows. A step is part of at most one.
+    """
 
     def __init__(self, log: Log, entry_id: np.ndarray, rows: np.ndarray) -> None:
-        self.log = log
-        self.rows = rows
-        self.entry_id = entry_id[rows]
+        self.log, self.rows, self.entry_id = log, rows, entry_id[rows]
         box = (
-            number_boxes(entry_id, log.boxes)[rows]
-            if not log.faults
-            else number_boxes(self.entry_id, log.boxes[rows])
+            number_boxes(self.entry_id, log.boxes[rows])
+            if log.faults
+            else number_boxes(entry_id, log.boxes)[rows]
         )
-        count, steps = len(rows), np.arange(len(rows))
+        onto = self._read_deletions_and_moves(box)
+        lasting, joined = self._cut_boxes_into_lives(box, onto)
+        self._name_regions(box, lasting, self._follow_moves(joined, int(lasting.max(initial=-1)) + 1))
+        self.region_entry_id = entry_id[self.drawn]
+        # A move to a row that no file holds leaves its region where it is.
+        self.pending = np.zeros(len(self), bool)
+        waiting = self.region_of[self.movers[self.targets < 0]]
+        self.pending[waiting[waiting >= 0]] = True
 
-        favour = log.columns["discard_in_favour"]
-        self.deletes = flags(pc.equal(favour, NULL_UUID))[rows]
-        self.movers = np.flatnonzero(valid(favour)[rows] & ~self.deletes)
-        self.targets = self._find_targets(favour.take(rows[self.movers]))
+    def _read_deletions_and_moves(self, box: np.ndarray) -> np.ndarray:
+        """Find the steps that delete or move, and give the box that each move leads to."""
+        favour = self.log.columns["discard_in_favour"]
+        self.deletes = flags(pc.equal(favour, NULL_UUID))[self.rows]
+        self.movers = np.flatnonzero(valid(favour)[self.rows] & ~self.deletes)
+        self.targets = self._find_targets(favour.take(self.rows[self.movers]))
         real = (self.targets >= 0) & (box[self.targets] != box[self.movers])
-        self.moves, onto = self.movers[real], self.targets[real]
+        self.moves = self.movers[real]
+        return box[self.targets[real]]
 
-        ends = np.r_[np.flatnonzero(self.deletes), self.moves]
+    def _cut_boxes_into_lives(self, box: np.ndarray, onto: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Number each step's life; give each box's last life, and the life that each move joins."""
+        ends, count = np.r_[np.flatnonzero(self.deletes), self.moves], len(box)
         cuts = np.sort(box[ends] * count + ends)
-        boxes = int(box.max(initial=-1)) + 1
-        ended = np.bincount(box[ends], minlength=boxes)
+        ended = np.bincount(box[ends], minlength=int(box.max(initial=-1)) + 1)
         first_life = np.cumsum(ended + 1) - ended - 1
 
         def life_at(which: np.ndarray, when: np.ndarray) -> np.ndarray:
@@ -63,33 +75,33 @@ class Replay:
             life[cut] = which[cut] + np.searchsorted(cuts, which[cut] * count + when[cut])
             return life
 
-        self.life = life_at(box, steps)
-        lives = boxes + len(cuts)
+        self.life = life_at(box, np.arange(count))
+        return first_life + ended, life_at(onto, self.moves)
+
+    def _follow_moves(self, joined: np.ndarray, lives: int) -> np.ndarray:
+        """Give the life in which each life ends up."""
         root = np.arange(lives)
-        root[self.life[self.moves]] = life_at(box[onto], self.moves)
+        root[self.life[self.moves]] = joined
         while len(self.moves) and not np.array_equal(further := root[root], root):
             root = further
-        home = root[self.life]
+        return root
 
-        lasting = first_life + ended
-        oldest = columnar.first_of(home, lives)[lasting]
-        native = columnar.first_of(self.life, lives)[lasting] if len(self.moves) else oldest
-        naming_row = np.where(native >= 0, native, oldest)
-        alive = np.flatnonzero(naming_row >= 0)
-        alive = alive[columnar.stable_order(naming_row[alive])]
-        number = np.full(lives, -1)
+    def _name_regions(self, box: np.ndarray, lasting: np.ndarray, root: np.ndarray) -> None:
+        """Make a region of each lasting life, named by its own first row, else by the first that joined it."""
+        final = root[self.life]
+        oldest = columnar.first_of(final, len(root))[lasting]
+        native = columnar.first_of(self.life, len(root))[lasting] if len(self.moves) else oldest
+        naming = np.where(native >= 0, native, oldest)
+        alive = np.flatnonzero(naming >= 0)
+        alive = alive[columnar.stable_order(naming[alive])]
+        number = np.full(len(root), -1)
         number[lasting[alive]] = np.arange(len(alive))
-
-        self.region_of = number[home]  # for each step, or -1 once deleted
-        self.naming_row = rows[naming_row[alive]]  # the row that names each region
+        self.region_of = number[final]  # for each step, or -1 once deleted
+        self.naming_row = self.rows[naming[alive]]
         drawn = (
-            np.where(native >= 0, native, columnar.first_of(box, boxes)) if len(self.moves) else naming_row
+            np.where(native >= 0, native, columnar.first_of(box, len(lasting))) if len(self.moves) else naming
         )
-        self.drawn = rows[drawn[alive]]  # a row that has each region's box
-        self.region_entry_id = entry_id[self.drawn]
-        self.pending = np.zeros(len(alive), bool)
-        waiting = self.region_of[self.movers[self.targets < 0]]
-        self.pending[waiting[waiting >= 0]] = True
+        self.drawn = self.rows[drawn[alive]]  # a row that has each region's box
 
     def _find_targets(self, wanted: pa.Array) -> np.ndarray:
         """Give the step that each move names: the first with that UUID, on the same entry if any is."""
@@ -129,7 +141,7 @@ class Replay:
         }
 
     def reaches_beyond(self, entry_ids: np.ndarray) -> bool:
-        """Tell whether a move may link these entities with rows of others."""
+        """Tell whether a move may link these entries with rows of others."""
         source, found = self.entry_id[self.movers], self.targets >= 0
         target = np.where(found, self.entry_id[self.targets], -1)
         return bool(((source != target) & (entry_ids[source] | (found & entry_ids[target]))).any())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+import traceback
 from numbers import Integral
 from types import FrameType
 from typing import Any
@@ -13,24 +13,27 @@ import xarray as xr
 from crab_xarray.storage.sources import InOrder
 
 
-def _opener() -> FrameType | None:
-    """Give the frame of the xarray function that called the backend."""
-    codes = [function.__code__ for function in (xr.open_dataset, xr.open_datatree, xr.open_groups)]
-    frame: FrameType | None = sys._getframe()
-    while frame and frame.f_code not in codes:
-        frame = frame.f_back
-    return frame
+def _frames() -> list[FrameType]:
+    """Give the calls of xarray's openers that led here, innermost first.
+
+    They are known by module and name, since a user may have wrapped or patched the functions.
+    """
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    return [
+        f
+        for f in frames
+        if f.f_globals.get("__name__") == "xarray.backends.api" and f.f_code.co_name[:5] == "open_"
+    ]
 
 
-def _variables_of(caller: Callable[..., Any]) -> dict[str, Any]:
-    """Give the local variables of the function that called the opener, if it is this one."""
-    frame = (opener := _opener()) and opener.f_back
-    return dict(frame.f_locals) if frame and frame.f_code is caller.__code__ else {}
+def _variables_of(caller: str) -> dict[str, Any]:
+    """Give the local variables of the opener that called ``open_dataset``, if it is this one."""
+    return next((dict(f.f_locals) for f in _frames()[1:2] if f.f_code.co_name == caller), {})
 
 
 def allow_chunks(dataset: xr.Dataset) -> xr.Dataset:
     """Keep xarray from warning that the user's ``chunks`` split stored ones: ours are only a default."""
-    chunks = opener.f_locals.get("chunks") if (opener := _opener()) else None
+    chunks = next((frame.f_locals.get("chunks") for frame in _frames()), None)
     asked = chunks if isinstance(chunks, dict) else dict.fromkeys(dataset.dims, chunks)
     for name in dataset.data_vars:
         preferred = dataset.variables[name].encoding.get("preferred_chunks", {})
@@ -40,7 +43,7 @@ def allow_chunks(dataset: xr.Dataset) -> xr.Dataset:
 
 def opening_dataarray() -> bool:
     """Tell whether ``open_dataarray`` is the caller, which accepts only one variable."""
-    return bool(_variables_of(xr.open_dataarray))
+    return bool(_variables_of("open_dataarray"))
 
 
 def whole_source(path: Any) -> Any:
@@ -49,7 +52,7 @@ def whole_source(path: Any) -> Any:
     Files that are opened one by one cannot be combined afterwards: annotations would miss their data,
     region numbers would clash, and the masks of the smaller stacks would be padded with NaN, which is true.
     """
-    local = _variables_of(xr.open_mfdataset)
+    local = _variables_of("open_mfdataset")
     paths, nested = local.get("paths1d"), local.get("combine") == "nested"
     if not isinstance(paths, list) or paths[0] is not path:
         return path

@@ -14,12 +14,11 @@ from crab_xarray.backend.fit import Fit
 from crab_xarray.backend.long_axis import LongAxisIndex
 from crab_xarray.backend.shims import ResidentVariable
 from crab_xarray.backend.stack import AxisValues
-from crab_xarray.deposit import tables
 from crab_xarray.model import columnar, extras
+from crab_xarray.model.axis_link import AxisLink, grid_of
 from crab_xarray.model.domain import BANDS, Domain
 from crab_xarray.model.layout import Axis
 from crab_xarray.model.limits import MAX_INDEXED_SAMPLES, check_allocation
-from crab_xarray.model.padding import AXIS, grid_attrs
 
 
 class Coordinates:
@@ -30,7 +29,7 @@ class Coordinates:
         self.indexes: dict[str, Any] = {}
 
     def add(self, name: str, dims: tuple[str, ...], values: np.ndarray, attrs: Any = None) -> None:
-        self.variables[name] = tables.variable(dims, values, attrs, ResidentVariable)
+        self.variables[name] = ResidentVariable(dims, values, attrs, fastpath=True)  # no search for dates
 
     def add_all(self, dim: str, columns: Mapping[str, np.ndarray]) -> None:
         for name, values in columns.items():
@@ -64,22 +63,24 @@ class Coordinates:
             self.add("band", (name,), np.array(BANDS[:length], object))
         if (extents != length).any():
             # With these attrs the size can be found on the axis again after any selection.
-            attrs: dict[str, Any] = {AXIS: name, "length": length, "fit": fit or "origin"}
-            edges = _edges(axis, length)
+            along, edges, regular = name, _edges(axis, length), axis.values_json is None
+            rule: dict[str, Any] = {"scale": "{}"}
             if edges is None or edges(np.zeros(1, int)).dtype.kind in "mM":
-                attrs |= {AXIS: self._add_positions(name, length), "scale": "{}"}
-            elif axis.values_json is None:
-                attrs["scale"] = json.dumps(vars(axis.scale))
+                along = self._add_positions(name, length)
             else:
-                attrs["edges"] = edges(np.arange(-1, length + 1))
-            if attrs[AXIS] == name:
-                attrs |= grid_attrs(edges, length, axis.values_json is None)
-            self.add(f"{name}_size", ("entry",), extents, attrs)
+                rule = (
+                    {"scale": json.dumps(vars(axis.scale))}
+                    if regular
+                    else {"edges": edges(np.arange(-1, length + 1))}
+                )
+                rule["grid"] = grid_of(edges, length, regular)
+            link = AxisLink(along, length=length, fit=fit or "origin", **rule)
+            self.add(f"{name}_size", ("entry",), extents, link.attrs())
         return axis
 
     def _add_positions(self, name: str, length: int) -> str:
         check_allocation(length * 8)
-        self.add(f"{name}_index", (name,), np.arange(length), {AXIS: name})
+        self.add(f"{name}_index", (name,), np.arange(length), AxisLink(name).attrs())
         return f"{name}_index"
 
     def _add_scales(self, variants: Sequence[Axis], variant: np.ndarray, stretch: np.ndarray | None) -> None:
@@ -91,15 +92,13 @@ class Coordinates:
             for axis, ok in zip(variants, usable, strict=True)
         ])[variant]  # fmt: skip
         units = {axis.unit for axis in variants if axis.scale.step}
-        attrs = {"units": unit} if len(units) == 1 and (unit := min(units)) else {}
-        self.add(
-            f"{name}_step", ("entry",), steps if stretch is None else steps * stretch, attrs | {AXIS: name}
-        )
+        attrs = AxisLink(name).attrs() | ({"units": unit} if len(units) == 1 and (unit := min(units)) else {})
+        self.add(f"{name}_step", ("entry",), steps if stretch is None else steps * stretch, attrs)
         if not linear or len(units) > 1:
             texts = columnar.objects(str(axis.domain) for axis in variants)
-            self.add(f"{name}_domain_type", ("entry",), texts[variant], {AXIS: name})
+            self.add(f"{name}_domain_type", ("entry",), texts[variant], AxisLink(name).attrs())
         if linear and (origins := np.array([float(axis.scale.at(0)) for axis in variants])).any():
-            self.add(f"{name}_origin", ("entry",), origins[variant], attrs | {AXIS: name})
+            self.add(f"{name}_origin", ("entry",), origins[variant], attrs)
 
     def add_bounds(self, axis: Axis, length: int, lower: np.ndarray, upper: np.ndarray, whole: bool) -> None:
         """Add bounds such that a sample is inside when ``start <= coordinate < stop``."""
@@ -111,8 +110,8 @@ class Coordinates:
         if last < first:
             lower, upper = upper - 1, lower - 1
         unit = axis.attrs().get("units") if along == name else None
-        attrs = {AXIS: along, "whole": int(whole)} | ({"units": unit} if unit else {})
-        attrs |= grid_attrs(edges, length, axis.values_json is None or along != name)
+        grid = grid_of(edges, length, axis.values_json is None or along != name)
+        attrs = AxisLink(along, grid, int(whole)).attrs() | ({"units": unit} if unit else {})
         self.add(f"region_{name}_start", ("region",), edges(lower), attrs)
         self.add(f"region_{name}_stop", ("region",), edges(upper), attrs)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,18 +10,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from crab_xarray.annotations.fields import SPELT_OUT
 from crab_xarray.annotations.log import Boxes
 from crab_xarray.annotations.raster import Raster
 from crab_xarray.backend import shims
 from crab_xarray.backend.coordinates import Coordinates, fit_of
 from crab_xarray.backend.fit import Fit
 from crab_xarray.backend.stack import DataStack, RegionStack, padded_dtype
-from crab_xarray.deposit import tables
-from crab_xarray.deposit.contents import View
+from crab_xarray.deposit.access import Group
 from crab_xarray.deposit.data_rows import DataRows
 from crab_xarray.model import extras
-from crab_xarray.model.columns import ANNOTATION_TYPE
-from crab_xarray.model.layout import Axis, parse_axes
+from crab_xarray.model.layout import Axis
 
 CHUNK_BYTES = 32 * 2**20
 
@@ -37,23 +35,6 @@ class DatasetOptions:
     log_scale: str = "first_gap"
     shape: Mapping[str, int] | None = None
     fit: str = "pad"
-
-
-@dataclass(frozen=True)
-class Group:
-    """Entries that stack. Those known only from annotations have no ``rows``."""
-
-    entry_ids: np.ndarray
-    rows: np.ndarray | None
-    extents: np.ndarray
-    dims: tuple[str, ...]
-
-    @classmethod
-    def of_rows(cls, view: View, rows: np.ndarray) -> Group:
-        data_rows = view.contents.catalogue.data_rows
-        sound = rows if len(rows) else view.contents.usable
-        dims = data_rows.layout_of(sound[0]).dims if len(sound) else ()
-        return cls(view.contents.entry_id[rows], rows, data_rows.extents[rows, : len(dims)], dims)
 
 
 def preferred_chunks(shape: Sequence[int], itemsize: int, order: Sequence[int]) -> list[int]:
@@ -71,21 +52,17 @@ def _common_attrs(stored: Sequence[Mapping[str, Any]], member: str) -> dict[str,
 
 
 class _Builder:
-    def __init__(self, view: View, group: Group, options: DatasetOptions) -> None:
-        self.view, self.group, self.options = view, group, options
-        catalogue = view.contents.catalogue
-        self.data_rows: DataRows | None = None if group.rows is None else catalogue.data_rows.take(group.rows)
+    """Makes one group's dataset. ``shape`` always starts with the entry axis, even when ``dims`` does not."""
+
+    def __init__(self, group: Group, options: DatasetOptions) -> None:
+        self.group, self.options, self.data_rows = group, options, group.data_rows
         self.fit = Fit.of(options.shape, options.fit, group.dims)
         lengths = dict(enumerate(group.extents.max(axis=0, initial=0).tolist())) | dict(self.fit.sizes)
-        self.shape = (len(group.entry_ids), *lengths.values())
+        self.shape = (len(group), *lengths.values())
         self.dims = group.dims if options.single else ("entry", *group.dims)
         self.coords = Coordinates()
-        members = group.entry_ids if group.rows is None else group.rows
-        self.token = hashlib.sha256(repr((options, group.dims)).encode() + members.tobytes()).hexdigest()
-        used, self.extra = np.unique(
-            catalogue.extra[group.rows if group.rows is not None else []], return_inverse=True
-        )
-        self.extras = [catalogue.extras[number] for number in used]
+        self.token = hashlib.sha256(repr((options, group.dims)).encode() + group.members).hexdigest()
+        self.extras, self.extra = group.extras()
         self.chunks: dict[str, int] = {}
 
     def axes(self) -> list[Axis]:
@@ -112,7 +89,7 @@ class _Builder:
             sizes = preferred_chunks(self.shape, stack.dtype.itemsize, order)
             self.chunks = dict(zip(self.dims[::-1], sizes[::-1], strict=False))
         alone = self.data_rows is not None and len(self.data_rows) == 1
-        label = self.data_rows.where(0) if self.data_rows and alone else self.view.contents.source.label
+        label = self.data_rows.where(0) if self.data_rows and alone else self.group.label
         data = shims.lazy(stack, label, self.options.single)
         return shims.LazyVariable(self.dims, data, attrs, {"preferred_chunks": dict(self.chunks), **encoding})
 
@@ -127,12 +104,11 @@ class _Builder:
         unpack = scaled and layout.packing is not None
         dtype = layout.unpack(np.zeros(0, layout.dtype)).dtype if unpack else layout.dtype
         dtype = padded_dtype(dtype) if ragged else dtype
-        attrs = tables.data_attrs(layout, data_rows.bit_depth) | _common_attrs(self.extras, "attrs")
+        attrs = layout.data_attrs(data_rows.bit_depth) | _common_attrs(self.extras, "attrs")
         packing = dict(zip(("scale_factor", "add_offset"), layout.packing or (), strict=False))
         # Not under xarray's own keys: those would pack NaN padding into integers on saving.
         stored = {"crab_dtype": layout.dtype.name, "crab_packing": layout.packing if unpack else None}
-        # What a URI leads to can change while its row does not.
-        token = self.token if data_rows.uri.null_count == len(data_rows) else uuid.uuid4().hex
+        token = self.token + data_rows.fingerprint()
         stack = DataStack(
             f"data-{token}", self.shape, dtype, data_rows, self.fit, np.nan if ragged else 0, unpack
         )
@@ -140,7 +116,7 @@ class _Builder:
 
     def regions(self, axes: Sequence[Axis], names: np.ndarray) -> dict[str, xr.Variable]:
         group, lengths = self.group, np.array(self.shape[1:], np.int64)
-        placed = tables.place(self.view, group.entry_ids, group.extents, np.full(len(names), len(axes)))
+        placed = group.boxes()
         lower, upper, extents = placed.lower, placed.upper, group.extents[placed.entry]
         whole = ((lower == 0) & (upper == extents)).all(axis=0)
         if self.fit.sizes:
@@ -152,12 +128,10 @@ class _Builder:
         coords.add("region_entry", ("region",), names[placed.entry])
         for number, axis in enumerate(axes):
             coords.add_bounds(axis, self.shape[number + 1], lower[:, number], upper[:, number], whole[number])
-        coords.add_all(
-            "region", tables.region_fields(self.view, placed.regions, {*coords.variables, *group.dims})
-        )
-        coords.add_all(
-            "entry", tables.entry_fields(self.view, group.entry_ids, {*coords.variables, *group.dims})
-        )
+        values, spelt_out = group.region_fields(placed, {*coords.variables, *group.dims})
+        coords.add_all("region", values)
+        coords.variables["region_entry"].attrs[SPELT_OUT] = "/".join(spelt_out)
+        coords.add_all("entry", group.entry_fields({*coords.variables, *group.dims}))
         raster = Raster.of(placed.entry, lower, upper)
         variables = {"labels": np.int32, "mask": np.bool_}  # the wider first, in case it sets the chunks
         stacks = {
@@ -166,17 +140,16 @@ class _Builder:
         return dict(reversed([(name, self.variable(stack, {})) for name, stack in stacks.items()]))
 
     def build(self) -> xr.Dataset:
-        contents, coords = self.view.contents, self.coords
-        known = tables.identity(contents, self.group.entry_ids, self.group.rows)
+        coords, known = self.coords, self.group.identity()
         names = known.pop("entry")
         coords.add_index("entry", names)
         coords.add_all("entry", known)
         axes = self.axes()
         variables = {} if self.data_rows is None else {"data": self.data(self.data_rows)}
-        if contents.source.of_kind(ANNOTATION_TYPE):
+        if self.group.has_log:
             variables |= self.regions(axes, names)
         # The log has the last word on its fields, even where it has since discarded one.
-        live = set(contents.source.field_names)
+        live = set(self.group.field_names)
         stored = [
             {n: c for n, c in extra.get("coords", {}).items() if n not in live} for extra in self.extras
         ]
@@ -194,18 +167,5 @@ class _Builder:
         return dataset
 
 
-def build_dataset(view: View, group: Group, options: DatasetOptions) -> xr.Dataset:
-    return _Builder(view, group, options).build()
-
-
-def groups_without_data(view: View) -> dict[str, Group]:
-    """Group the entries that only annotations tell of, by their number of axes."""
-    entry_ids = view.entry_ids[np.isin(view.entry_ids, view.contents.replay.region_entry_id[view.regions])]
-    extents, ndim = tables.origin_extents(view, entry_ids)
-    groups = {}
-    for count in np.unique(ndim).tolist():
-        dims = tuple(axis.name for axis in parse_axes(None, count))
-        groups["_".join(dims) or "scalar"] = Group(
-            entry_ids[ndim == count], None, extents[ndim == count, :count], dims
-        )
-    return groups
+def build_dataset(group: Group, options: DatasetOptions) -> xr.Dataset:
+    return _Builder(group, options).build()

@@ -57,13 +57,13 @@ class CrabBackendEntrypoint(BackendEntrypoint):
         storage_options: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
         options = {name: value for name, value in locals().items() if name not in ("self", "filename_or_obj")}
-        from crab_xarray.backend import callers, opening
+        from crab_xarray.backend import callers, opening, shims
 
         (dataset,) = opening.open_groups(
             callers.whole_source(filename_or_obj), tree=False, **options
         ).values()
         if callers.opening_dataarray() and len(dataset.data_vars) > 1:
-            close = dataset._close
+            close = shims.closer_of(dataset)
             dataset = dataset.drop_vars(list(dataset.data_vars)[1:])
             dataset.set_close(close)
         return callers.allow_chunks(dataset)
@@ -78,8 +78,10 @@ class CrabBackendEntrypoint(BackendEntrypoint):
         return {"/": xr.Dataset(), **{f"/{name}": dataset for name, dataset in groups.items()}}
 
     def open_datatree(self, filename_or_obj: Any, **options: Any) -> xr.DataTree:
+        from crab_xarray.backend.shims import closer_of
+
         groups = self.open_groups_as_dict(filename_or_obj, **options)
         tree = xr.DataTree.from_dict(groups)
         for path, dataset in groups.items():
-            tree[path].set_close(dataset._close)
+            tree[path].set_close(closer_of(dataset))
         return tree

@@ -13,8 +13,8 @@ import numpy as np
 
 from crab_xarray.codecs.base import OuterKey, Positions, as_array
 from crab_xarray.errors import InvalidError, quoted
+from crab_xarray.model.axis_link import centre_offset
 from crab_xarray.model.limits import check_allocation
-from crab_xarray.model.padding import centre_offset
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray import IndexSelResult
 from xarray.indexes import PandasIndex
 
-from crab_xarray.backend.shims import AxisVariable, IndexSelResult, lazy
+from crab_xarray.backend.shims import AxisVariable, lazy
 from crab_xarray.backend.stack import AxisValues
 from crab_xarray.model.columnar import bisect
 from crab_xarray.model.limits import MAX_INDEXED_SAMPLES

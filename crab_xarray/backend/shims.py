@@ -1,9 +1,8 @@
-"""Lazy arrays on xarray's internals, and the shims that make them behave."""
+"""Lazy arrays on xarray's internals. No other module uses its private names."""
 
 from __future__ import annotations
 
-import itertools
-import math
+import copy
 from typing import Any
 
 import numpy as np
@@ -11,66 +10,13 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from crab_xarray.backend.stack import Stack
-from crab_xarray.codecs.base import CHUNKED, Positions
-from crab_xarray.errors import naming
-from crab_xarray.model.limits import check_allocation
-
-IndexSelResult = indexing.IndexSelResult
-Parts = tuple[tuple[Positions, Any], ...]
-
-
-def _ascending(key: Any, size: int) -> tuple[Positions, Any]:
-    """Split an indexer into ascending, distinct positions, and what restores its own order."""
-    if isinstance(key, slice | range):
-        positions = range(size)[key] if isinstance(key, slice) else key
-        return (positions, slice(None)) if positions.step > 0 else (positions[::-1], slice(None, None, -1))
-    if np.ndim(key) == 0:
-        return range(position := range(size)[key], position + 1), 0
-    if len(key) and not -size <= key.min() <= key.max() < size:
-        raise IndexError(f"an index is out of bounds for an axis of size {size}")
-    distinct, order = np.unique(np.where(key < 0, key + size, key), return_inverse=True)
-    return distinct, slice(None) if np.array_equal(distinct, key) else order
-
-
-def _read(stack: Stack, parts: Parts, label: str) -> np.ndarray:
-    """Read an outer selection, whose axes are as `_ascending` gives them."""
-    orders = [order for _, order in parts]
-    lengths = (len(order if isinstance(order, np.ndarray) else positions) for positions, order in parts)
-    with naming(label):
-        check_allocation(math.prod(lengths) * stack.dtype.itemsize)
-    values = stack.read(tuple(positions for positions, _ in parts))
-    for axis, order in enumerate(orders):
-        if isinstance(order, np.ndarray):
-            values = values.take(order, axis)
-    return values[(*(slice(None) if isinstance(order, np.ndarray) else order for order in orders), ...)]
-
-
-class Task:
-    """One chunk of a stack. It takes its own slice of the stack only when it is run or pickled."""
-
-    __slots__ = ("_chunked", "_label", "_parts", "_stack")
-
-    def __init__(self, stack: Stack, parts: Parts, label: str, chunked: bool) -> None:
-        self._stack, self._parts, self._label, self._chunked = stack, parts, label, chunked
-
-    def _own(self) -> tuple[Stack, Parts, str]:
-        positions, orders = zip(*self._parts, strict=True)
-        stack, key = self._stack.subset(positions)
-        return stack, tuple(zip(key, orders, strict=True)), self._label
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Task, (*self._own(), self._chunked)
-
-    def __call__(self) -> np.ndarray:
-        before = CHUNKED.set(self._chunked)
-        try:
-            return _read(*self._own())
-        finally:
-            CHUNKED.reset(before)
+from crab_xarray import graphs
+from crab_xarray.backend.stack import Stack, ascending, own_share, read_outer
 
 
 class StackArray(BackendArray):
+    """A stack as xarray's lazy indexing wants it. It never changes, so a copy is itself."""
+
     def __init__(self, stack: Stack, label: str) -> None:
         self.stack, self.label, self.shape, self.dtype = stack, label, stack.shape, stack.dtype
 
@@ -82,7 +28,7 @@ class StackArray(BackendArray):
         return self._read(key.tuple)
 
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
-        return _read(self.stack, tuple(map(_ascending, key, self.shape)), self.label)
+        return read_outer(self.stack, tuple(map(ascending, key, self.shape)), self.label)
 
     def __deepcopy__(self, memo: Any) -> StackArray:
         return self
@@ -119,28 +65,33 @@ def _unwrap(data: Any) -> Any:
 def _as_dask(data: Any, chunks: Any) -> Any:
     """Make a Dask array of a lazy selection, named by the files' fingerprint."""
     import dask.array as da
-    from dask.base import tokenize
 
     source: StackArray = data.array
     chunks = da.core.normalize_chunks(chunks, data.shape, dtype=data.dtype)
-    name = (
-        f"crab-{source.stack.token.partition('-')[0]}-{tokenize(source.stack.token, data.key.tuple, chunks)}"
-    )
-    edges = iter([0, *itertools.accumulate(sizes)] for sizes in chunks)
-    blocks = []
-    for key, size in zip(data.key.tuple, source.shape, strict=True):
-        key = range(size)[key] if isinstance(key, slice) else key
-        dropped = isinstance(key, int | np.integer)
-        pieces = [key] if dropped else [key[a:b] for a, b in itertools.pairwise(next(edges))]
-        blocks.append([_ascending(piece, size) for piece in pieces])
-    places = list(itertools.product(*(range(len(sizes)) for sizes in chunks)))
-    graph = {
-        (name, *place): (Task(source.stack, parts, source.label, len(places) > 1),)
-        for place, parts in zip(places, itertools.product(*blocks), strict=True)
-    }
-    array = da.Array(graph, name, chunks, meta=np.empty((0,) * data.ndim, data.dtype))
-    array._crab_origin = (name, data)
+    keys = [
+        range(n)[k] if isinstance(k, slice) else k for k, n in zip(data.key.tuple, source.shape, strict=True)
+    ]
+    chunked = any(len(sizes) > 1 for sizes in chunks)
+
+    def prepare(*slices: slice) -> tuple[Any, ...]:
+        rest = iter(slices)
+        key = [k if isinstance(k, int | np.integer) else k[next(rest)] for k in keys]
+        return *own_share(source.stack, key), source.label, chunked
+
+    token, meta = source.stack.token, np.empty((0,) * data.ndim, data.dtype)
+    array = graphs.blocks(token.partition("-")[0], (token, data.key.tuple), chunks, meta, read_outer, prepare)
+    return _with_origin(array, data)
+
+
+def _with_origin(array: Any, origin: Any) -> Any:
+    """Note the lazy selection that a Dask array equals. Assigning to the array renames it, which voids that."""
+    array._crab_origin = (array.name, origin)
     return array
+
+
+def _origin(variable: xr.Variable) -> Any:
+    name, origin = getattr(variable._data, "_crab_origin", (None, None))
+    return origin if name is not None and name == variable.data.name else None
 
 
 class LazyVariable(xr.Variable):
@@ -175,21 +126,23 @@ class LazyVariable(xr.Variable):
 
     def __getitem__(self, key: Any) -> Any:
         result = super().__getitem__(key)
-        name, origin = getattr(self._data, "_crab_origin", (None, None))
+        if (origin := _origin(self)) is None or (
+            narrowed := xr.Variable(self.dims, origin)[key]
+        ).dims != result.dims:
+            return result
         # A large selection keeps the old tasks, which it may share with other selections.
-        if name is not None and name == self._data.name and result.size * 2 <= self.size:  # type: ignore[union-attr]
-            narrowed = xr.Variable(self.dims, origin)[key]
-            if isinstance(narrowed._data, indexing.LazilyIndexedArray) and narrowed.dims == result.dims:
-                return result._replace(data=_as_dask(narrowed._data, result.chunks))
-        return result
+        if isinstance(narrowed._data, indexing.LazilyIndexedArray) and result.size * 2 <= self.size:
+            return result._replace(data=_as_dask(narrowed._data, result.chunks))
+        return result._replace(data=_with_origin(copy.copy(result.data), narrowed._data))
 
 
 def is_as_read(variable: xr.Variable) -> bool:
-    """Tell whether a variable is still a lazy selection from a file."""
-    if variable.chunks is None:
-        return not variable._in_memory
-    layers = getattr(getattr(variable.data, "dask", None), "layers", [""])
-    return all(str(name).startswith(("crab-data-", "getitem-", "transpose-", "rechunk-")) for name in layers)
+    """Tell whether a variable is known to be still a lazy selection from a file."""
+    return not variable._in_memory if variable.chunks is None else _origin(variable) is not None
+
+
+def closer_of(dataset: xr.Dataset) -> Any:
+    return dataset._close
 
 
 class ResidentVariable(xr.Variable):

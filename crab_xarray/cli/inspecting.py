@@ -82,10 +82,10 @@ def info(as_json: bool, **selection: Any) -> None:
 
     SOURCE is one or more files, folders, globs or URLs such as s3://bucket/survey/.
     """
-    from crab_xarray.deposit import summary
+    from crab_xarray.deposit import access
 
-    facts = summary.summarise(_open(**selection)._view)
-    click.echo(json.dumps(facts, indent=1) if as_json else summary.as_text(facts))
+    facts = access.describe(_open(**selection), as_text=not as_json)
+    click.echo(json.dumps(facts, indent=1) if as_json else facts)
 
 
 @click.command()
@@ -155,11 +155,11 @@ def verify(as_json: bool, allow_uris: tuple[str, ...], no_uris: bool, **selectio
     SOURCE is one or more files, folders, globs or URLs. The exit status is 1 if there are errors; warnings
     alone leave it 0.
     """
-    from crab_xarray.deposit.verify import verify as check
+    from crab_xarray.deposit import access
 
     deposit = _open(**selection, allow_uris=False if no_uris else allow_uris or None)
     with output.progress_bar("Verifying") as progress:
-        problems = check(deposit._view, progress)
+        problems = access.verify(deposit, progress)
     if as_json:
         output.print_json(output.records(problems))
     else:

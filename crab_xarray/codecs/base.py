@@ -5,18 +5,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from bisect import bisect_left
 from collections.abc import Callable
-from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
 
-from crab_xarray.errors import InvalidError
+from crab_xarray.errors import ExtentsError
 from crab_xarray.storage.blob import Blob
 
 Positions = range | np.ndarray
 OuterKey = tuple[Positions, ...]
-# Whether the read is one Dask chunk of several, so that its neighbours will be wanted too.
-CHUNKED = ContextVar("chunked", default=False)
 
 
 @dataclass(frozen=True)
@@ -89,6 +86,10 @@ class Decoder(ABC):
             With one axis for each item of ``key``.
         """
 
+    def _read_chunk(self, key: OuterKey) -> np.ndarray:
+        """Decode one Dask chunk of several, whose neighbours will be wanted too."""
+        return self.read(key)
+
     def close(self) -> None:  # noqa: B027
         """Release processes and handles."""
 
@@ -130,8 +131,8 @@ def within(positions: Positions, start: int, stop: int) -> tuple[slice, Position
     return which, part - start
 
 
-def mismatch(shape: tuple[int, ...], declared: Declared) -> InvalidError:
-    return InvalidError(f"the blob decodes to shape {shape}, but the declared extents are {declared.extents}")
+def mismatch(shape: tuple[int, ...], declared: Declared) -> ExtentsError:
+    return ExtentsError(f"the blob decodes to shape {shape}, but the declared extents are {declared.extents}")
 
 
 class ArrayDecoder(Decoder):

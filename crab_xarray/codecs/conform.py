@@ -125,7 +125,7 @@ class Conformed:
             raise mismatch(shape, declared)
         self._mapping = mapping
 
-    def read(self, key: OuterKey) -> np.ndarray:
+    def read(self, key: OuterKey, chunked: bool = False) -> np.ndarray:
         """Decode an outer selection of the declared axes."""
         extents, lengths = self._declared.extents, [len(positions) for positions in key]
         check_allocation(math.prod(lengths) * self._declared.dtype.itemsize)
@@ -141,7 +141,7 @@ class Conformed:
             else:
                 inner.append(key[axes[0]] if axes else range(1))
         with self._lock:
-            values = np.asarray(self._decoder.read(tuple(inner)))
+            values = np.asarray((self._decoder._read_chunk if chunked else self._decoder.read)(tuple(inner)))
         self._check()
         if values.shape != tuple(map(len, inner)):
             raise InvalidError(

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from crab_xarray.codecs.base import CHUNKED, Declared, Decoder, OuterKey, Positions, outer
+from crab_xarray.codecs.base import Declared, Decoder, OuterKey, Positions, outer
 from crab_xarray.codecs.conform import match_axes
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.cache import FRAMES
@@ -95,8 +95,8 @@ class VideoDecoder(Decoder):
     def _blank(self) -> np.ndarray:
         return np.empty((3, *self.shape[1:3]) if self._planar else self.shape[1:], self.dtype)
 
-    def _is_reread(self, first: int, last: int) -> bool:
-        reach = last if CHUNKED.get() else last + _BEHIND
+    def _is_reread(self, first: int, last: int, chunked: bool) -> bool:
+        reach = last if chunked else last + _BEHIND
         with self._changed:
             again = any(first <= end and start <= reach for start, end in self._recent_reads)
             self._recent_reads.append((first, last))
@@ -115,14 +115,14 @@ class VideoDecoder(Decoder):
                 self._keep(earlier, self._decode(earlier, None))
 
     def _pictures(
-        self, numbers: Positions, places: np.ndarray | None
+        self, numbers: Positions, places: np.ndarray | None, chunked: bool
     ) -> Generator[tuple[int, Any], None, None]:
         """Give each frame's place among ``numbers`` and its picture."""
-        reread = self._is_reread(int(numbers[0]), int(numbers[-1]))
+        reread = self._is_reread(int(numbers[0]), int(numbers[-1]), chunked)
         take = FRAMES.peek if reread else FRAMES.pop
         step = numbers.step if isinstance(numbers, range) else 0
-        step = 1 if reread else step * CHUNKED.get()
-        hold = _HELD // self._weight() if CHUNKED.get() else 0
+        step = 1 if reread else step * chunked
+        hold = _HELD // self._weight() if chunked else 0
         missing: list[tuple[int, int]] = []
         for i, number in enumerate(map(int, numbers)):  # these first, or decoding might evict them
             if (picture := take((self._name, number))) is None:
@@ -157,10 +157,13 @@ class VideoDecoder(Decoder):
                 self._changed.notify_all()
         yield from held
 
-    def read(self, key: OuterKey) -> np.ndarray:
+    def _read_chunk(self, key: OuterKey) -> np.ndarray:
+        return self.read(key, chunked=True)
+
+    def read(self, key: OuterKey, chunked: bool = False) -> np.ndarray:
         out = np.empty([len(positions) for positions in key], self.dtype)
         direct = not self._planar and math.prod(out.shape[1:]) == math.prod(self.shape[1:])
-        with closing(self._pictures(key[0], out if direct else None)) as pictures:
+        with closing(self._pictures(key[0], out if direct else None, chunked)) as pictures:
             for i, picture in pictures:
                 frame = self._render(picture, out[i] if direct else None)
                 if not direct:

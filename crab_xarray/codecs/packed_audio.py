@@ -28,6 +28,8 @@ _INTEGER_BITS = {"u8": 8, "s16": 16, "s32": 32}
 
 
 class PackedAudio(Decoder):
+    """Sound whose samples can be counted only by decoding it from the start."""
+
     axes = ("time", "channel")
     _wire: np.dtype
 

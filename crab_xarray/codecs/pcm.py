@@ -24,6 +24,8 @@ _GAP = 2**15
 
 
 class PcmAudio(Decoder):
+    """Sound through libsndfile, which seeks to the exact sample."""
+
     axes = ("time", "channel")
 
     def __init__(self, blob: Blob, formats: tuple[str, ...]) -> None:

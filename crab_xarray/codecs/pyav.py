@@ -18,6 +18,8 @@ from crab_xarray.storage.blob import Blob
 
 
 class PyAvVideo(VideoDecoder):
+    """Video decoded in this process, from only the packets that it needs."""
+
     def __init__(self, blob: Blob, declared: Declared | None) -> None:
         super().__init__()
         demuxer = demuxer_for(blob, declared)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from crab_xarray.codecs.base import Declared, Decoder, OuterKey, as_array, outer, within
-from crab_xarray.errors import InvalidError
+from crab_xarray.errors import ExtentsError, InvalidError
 from crab_xarray.storage.blob import Blob
 from crab_xarray.storage.files import Buffer
 
@@ -17,7 +17,7 @@ _BATCH = 32 * 2**20
 
 def check_length(length: int, extents: tuple[int, ...], dtype: np.dtype) -> None:
     if length != (needed := math.prod(extents) * dtype.itemsize):
-        raise InvalidError(
+        raise ExtentsError(
             f"the cell is {'shorter' if length < needed else 'longer'} than its extents: it has "
             f"{length:,} bytes, and {extents} of {dtype} need {needed:,}"
         )
@@ -31,6 +31,8 @@ def view_raw(cell: Buffer, extents: tuple[int, ...], dtype: np.dtype) -> np.ndar
 
 
 class RawDecoder(Decoder):
+    """Samples in C order, read by byte range. The blob has exactly their length."""
+
     def __init__(self, blob: Blob, shape: tuple[int, ...], dtype: np.dtype) -> None:
         check_length(blob.size, shape, dtype)
         self._blob, self.shape, self.dtype = blob, shape, dtype

@@ -11,7 +11,7 @@ import tifffile
 
 from crab_xarray.codecs.base import Declared, Decoder, OuterKey, as_array, outer, within
 from crab_xarray.codecs.raw import RawDecoder
-from crab_xarray.errors import InvalidError
+from crab_xarray.errors import InvalidError, naming
 from crab_xarray.model.limits import check_allocation
 from crab_xarray.storage.blob import Blob
 
@@ -20,6 +20,8 @@ _BATCH = 32 * 2**20
 
 
 class TiffDecoder(Decoder):
+    """The pages of a TIFF, which all have one shape and type."""
+
     axes = ("page", "y", "x", "channel")
 
     def __init__(self, blob: Blob, declared: Declared | None) -> None:
@@ -122,4 +124,5 @@ class TiffDecoder(Decoder):
 
 
 def open_tiff(blob: Blob, declared: Declared | None) -> Decoder:
-    return TiffDecoder(blob, declared)
+    with naming("the TIFF", foreign=True):  # tifffile trusts the tags
+        return TiffDecoder(blob, declared)

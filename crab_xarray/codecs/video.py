@@ -23,6 +23,8 @@ _NEAR = 12  # frames that are cheaper to read and drop than to seek past
 
 
 class FfmpegVideo(VideoDecoder):
+    """Video decoded by at most one ffmpeg process, which needs the whole blob."""
+
     def __init__(self, blob: Blob, declared: Declared | None) -> None:
         super().__init__()
         self._input = Input(blob, demuxer_for(blob, declared))

@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from crab_xarray.deposit.data_rows import DataRows, RowGroup
 from crab_xarray.errors import CrabError, naming
 from crab_xarray.model import columnar, columns, extras
-from crab_xarray.model import udt as udts
 from crab_xarray.model.columns import DATA_SCHEMA, plain, valid
 from crab_xarray.model.layout import RAW, Layout, parse_layout
 from crab_xarray.model.limits import MAX_ENTRY_BYTES, MAX_EXPANSION
@@ -140,22 +138,9 @@ def build_catalogue(
 
     udt_bin, collected = plain(table["udt_bin"]), columns.micros(table["last_modified"])
     if (unknown := collected == columns.NO_TIME).any():
-        collected = np.where(unknown, udt_times(udt_bin), collected)
+        collected = np.where(unknown, columnar.udt_times(udt_bin), collected)
     depth = np.minimum(plain(table["bit_depth"]).fill_null(0).to_numpy(), 1024).astype(np.int64)
     described_rows = (row_group, row, before, size, layout, extents, depth, udt, plain(table["sha256"]), uri)
     return Catalogue(
         DataRows(row_groups, layouts, *described_rows, verify), udt_bin, collected, extra, parsed, faults
     )
-
-
-def sample_bytes(udt_bin: pa.Array) -> np.ndarray:
-    """Give the compact form of binary UDTs as rows of bytes."""
-    rows = columnar.byte_matrix(pc.binary_slice(udt_bin, 0, udts.COMPACT_BYTES), udts.COMPACT_BYTES).copy()
-    rows[:, 0] = 2
-    return rows
-
-
-def udt_times(udt_bin: pa.Array) -> np.ndarray:
-    """Give the times within binary UDTs, in microseconds."""
-    seconds = sample_bytes(udt_bin)[:, 15:] @ 256 ** np.arange(5, -1, -1)
-    return np.where(valid(udt_bin) & (seconds < 2**43), seconds * 10**6, columns.NO_TIME)

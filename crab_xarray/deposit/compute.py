@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph
 
+from crab_xarray import graphs
 from crab_xarray.deposit import statistics, tables
 from crab_xarray.deposit.contents import View
 from crab_xarray.deposit.data_rows import DataRows
+from crab_xarray.deposit.placing import EntryBoxes, place
 from crab_xarray.errors import InvalidError, quoted
 from crab_xarray.model import columnar, extras
 from crab_xarray.model.domain import BANDS, SPACE_KINDS
@@ -25,46 +26,16 @@ TASK_BYTES = 16 * 2**20
 _OVERHEAD = 256  # what an entry costs beyond its bytes
 
 
-class Call:
-    """A task whose arguments Dask neither searches for keys nor hashes."""
-
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self.function, self.arguments = function, arguments
-
-    def __call__(self) -> Any:
-        return self.function(*self.arguments)
-
-
-def split(cost: np.ndarray) -> list[slice]:
-    """Cut a sequence into tasks of about `TASK_BYTES`."""
-    cost = np.minimum(cost + _OVERHEAD, TASK_BYTES)
-    return columnar.runs((np.cumsum(cost) - cost) // TASK_BYTES)
-
-
 def _columns(
-    calls: Sequence[Call], parts: Sequence[slice], dtypes: Mapping[str, Any], name: str
+    kind: str, content: Any, cost: np.ndarray, dtypes: Mapping[str, Any], run: Any, prepare: Any
 ) -> dict[str, Any]:
-    """Give a Dask array for each item of the dicts that the calls return."""
-    if not calls:
+    """Give a Dask array for each item of the dicts that tasks of about `TASK_BYTES` return."""
+    if not len(cost):
         return {column: da.empty(0, dtype=dtype, chunks=1) for column, dtype in dtypes.items()}
-    name = f"crab-{name}-{uuid.uuid4().hex}"
-    layers = {name: {(name, i): (call,) for i, call in enumerate(calls)}}
-    chunks = (tuple(part.stop - part.start for part in parts),)
-    arrays = {}
-    for number, (column, dtype) in enumerate(dtypes.items()):
-        own = f"column-{number}-{name}"
-        layer = {(own, i): (_Column(column), (name, i)) for i in range(len(calls))}
-        graph = HighLevelGraph({**layers, own: layer}, {name: set(), own: {name}})
-        arrays[column] = da.Array(graph, own, chunks, meta=np.empty(0, dtype))
-    return arrays
-
-
-class _Column:
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def __call__(self, results: Mapping[str, np.ndarray]) -> np.ndarray:
-        return results[self.name]
+    cost = np.minimum(cost + _OVERHEAD, TASK_BYTES)
+    sizes = tuple(part.stop - part.start for part in columnar.runs((np.cumsum(cost) - cost) // TASK_BYTES))
+    results = graphs.blocks(kind, content, (sizes,), np.empty(0, object), run, prepare)
+    return {name: results.map_blocks(itemgetter(name), meta=np.empty(0, t)) for name, t in dtypes.items()}
 
 
 @lru_cache(maxsize=512)
@@ -92,9 +63,7 @@ def _labelled(data_rows: DataRows, i: int, values: np.ndarray, extra: Mapping[st
         variables[name] = variable[
             {dim: slice(values.shape[layout.dims.index(dim)]) for dim in variable.dims}
         ]
-    attrs = tables.data_attrs(layout, data_rows.bit_depth[i : i + 1]) | extras.unpack_attrs(
-        extra.get("attrs", {})
-    )
+    attrs = layout.data_attrs(data_rows.bit_depth[i : i + 1]) | extras.unpack_attrs(extra.get("attrs", {}))
     coords = xr.Coordinates(variables, indexes)
     return xr.DataArray(layout.unpack(values), coords, layout.dims, "data", attrs)
 
@@ -196,8 +165,8 @@ def map_entries(view: View, func: Callable[..., Any], raw: bool) -> xr.Dataset:
             samples.setdefault(name, []).append(_scalar(value, catalogue.data_rows.where(trials[i])))
     dtypes = {name: _result_type(found) for name, found in samples.items()}
 
-    parts = split(nbytes)
-    arrays = _columns([Call(_run_map, *job(rows[part]), dtypes) for part in parts], parts, dtypes, "map")
+    content = (catalogue.data_rows.take(rows).fingerprint(), func, raw, dtypes)
+    arrays = _columns("map", content, nbytes, dtypes, _run_map, lambda part: (*job(rows[part]), dtypes))
     coords = tables.identity(contents, contents.entry_id[rows], rows)
     if clash := sorted(set(coords) & set(arrays)):
         raise InvalidError(f"the mapped function cannot name a result {clash[0]!r}: that is a coordinate")
@@ -206,11 +175,11 @@ def map_entries(view: View, func: Callable[..., Any], raw: bool) -> xr.Dataset:
 
 
 def _along(dim: str, arrays: Mapping[str, Any], coords: Mapping[str, np.ndarray]) -> xr.Dataset:
-    variables = {name: tables.variable((dim,), values) for name, values in coords.items()}
+    variables = {name: xr.Variable(dim, values, fastpath=True) for name, values in coords.items()}
     return xr.Dataset({name: (dim, array) for name, array in arrays.items()}, variables)
 
 
-def _sizes(data_rows: DataRows, placed: tables.EntryBoxes) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _sizes(data_rows: DataRows, placed: EntryBoxes) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Give each region's length on the axes of space and time, and their product with its unit."""
     count = len(placed.regions)
     lengths = {"size": np.full(count, np.nan)}
@@ -239,7 +208,7 @@ def _sizes(data_rows: DataRows, placed: tables.EntryBoxes) -> tuple[dict[str, np
     return lengths, units
 
 
-def _stream_order(data_rows: DataRows, placed: tables.EntryBoxes) -> np.ndarray:
+def _stream_order(data_rows: DataRows, placed: EntryBoxes) -> np.ndarray:
     """Order the regions of each encoded entry by time, so that it is decoded once and not once for each."""
     times = [
         layout.kinds.index("temporal") if "temporal" in layout.kinds else -1 for layout in data_rows.layouts
@@ -254,16 +223,20 @@ def _stream_order(data_rows: DataRows, placed: tables.EntryBoxes) -> np.ndarray:
 def measure_regions(view: View) -> xr.Dataset:
     contents, rows = view.contents, view.default_rows
     data_rows, entry_ids = contents.catalogue.data_rows.take(rows), contents.entry_id[rows]
-    placed = tables.place(view, entry_ids, data_rows.extents, data_rows.ndim)
+    placed = place(view, entry_ids, data_rows.extents, data_rows.ndim)
     itemsize = np.array([layout.dtype.itemsize for layout in data_rows.layouts], np.int64)[data_rows.layout]
     order = _stream_order(data_rows, placed)
     owner, lower, upper = placed.entry[order], placed.lower[order], placed.upper[order]
-    parts = split((upper - lower).prod(axis=1) * itemsize[owner])
-    calls = []
-    for part in parts:
+
+    def job(part: slice) -> tuple[Any, ...]:
         used, entry = np.unique(owner[part], return_inverse=True)
-        calls.append(Call(statistics.measure, data_rows.take(used), entry, lower[part], upper[part]))
-    arrays = _columns(calls, parts, statistics.DTYPES, "measure")
+        return data_rows.take(used), entry, lower[part], upper[part]
+
+    content, cost = (
+        (data_rows.fingerprint(), owner, lower, upper),
+        (upper - lower).prod(axis=1) * itemsize[owner],
+    )
+    arrays = _columns("measure", content, cost, statistics.DTYPES, statistics.measure, job)
     if (np.diff(order) < 0).any():
         arrays = {name: array.rechunk(-1)[np.argsort(order)] for name, array in arrays.items()}
     lengths, units = _sizes(data_rows, placed)

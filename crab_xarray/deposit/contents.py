@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 
 from crab_xarray.annotations.log import Log, tidy_log
 from crab_xarray.annotations.replay import Replay
-from crab_xarray.deposit.catalogue import Catalogue, build_catalogue, read_rows, udt_times
-from crab_xarray.errors import CrabError, InvalidError, UnknownError, naming, warn
+from crab_xarray.deposit.catalogue import Catalogue, build_catalogue, read_rows
+from crab_xarray.errors import BadRowWarning, CrabError, InvalidError, UnknownError, naming, warn
 from crab_xarray.model import columnar
 from crab_xarray.model import udt as udts
 from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, plain, valid
@@ -86,7 +86,10 @@ def _row_numbers(file: CrabFile, groups: Sequence[int]) -> np.ndarray:
 
 
 class Contents:
-    """The rows of a plan. An *entity* is all the rows, of data and of annotation, that share a UDT."""
+    """The rows of a plan: its catalogue and its log.
+
+    Rows that share a UDT, as text or as bytes, share an *entry id*. The ids run from 0 to ``count``.
+    """
 
     def __init__(self, source: Source, plan: Plan) -> None:
         self.source = source
@@ -145,14 +148,14 @@ class Contents:
         return found
 
     def names(self, entry_ids: np.ndarray) -> pa.Array:
-        """Give the UDT text of entities."""
+        """Give the UDT text of entries."""
         return self.texts.take(self._naming_rows[entry_ids])
 
     def binary_names(self, entry_ids: np.ndarray) -> pa.Array:
         return self.binaries.take(self._naming_rows[entry_ids])
 
     def udt_times(self, entry_ids: np.ndarray) -> np.ndarray:
-        return udt_times(self.binary_names(entry_ids))
+        return columnar.udt_times(self.binary_names(entry_ids))
 
     def _index(self, column: pa.Array) -> dict[str | bytes, int]:
         codes, distinct = columnar.encode(column)
@@ -171,7 +174,7 @@ class Contents:
         return {udts.try_binary(text): entry_id for text, entry_id in self._by_text.items()}
 
     def find(self, udt: str | bytes) -> int | None:
-        """Give the entity that a UDT in any form names."""
+        """Give the entry that a UDT in any form names."""
         if isinstance(udt, str) and (entry_id := self._by_text.get(udt)) is not None:
             return entry_id
         if (binary := udts.try_binary(udt)) is None:
@@ -197,7 +200,7 @@ class Contents:
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """A selection from `Contents`: entities in order, with their data rows and their regions."""
+    """A selection from `Contents`: entry ids in order, with their data rows and their regions."""
 
     contents: Contents
     entry_ids: np.ndarray
@@ -215,13 +218,13 @@ class View:
         return everything.keep(np.r_[with_data, others])
 
     def places(self, entry_ids: np.ndarray) -> np.ndarray:
-        """Give each entity's place in a list, or -1."""
+        """Give each entry's place in a list, or -1."""
         place = np.full(self.contents.count, -1)
         place[entry_ids] = np.arange(len(entry_ids))
         return place
 
     def keep(self, entry_ids: np.ndarray, sort_rows: bool = False) -> View:
-        """Keep these entities, in this order."""
+        """Keep these entries, in this order."""
         place = self.places(entry_ids)
 
         def kept(items: np.ndarray, owners: np.ndarray, sort: bool) -> np.ndarray:
@@ -234,7 +237,7 @@ class View:
         )
 
     def ranks(self, groups: np.ndarray | None = None) -> np.ndarray:
-        """Rank each row among its entity's renditions, within groups if given; the largest is 0."""
+        """Rank each row among its entry's renditions, within groups if given; the largest is 0."""
         owner = self.contents.entry_id[self.rows]
         owner = columnar.group([owner] if groups is None else [owner, groups])
         if owner.max(initial=-1) + 1 == len(owner):
@@ -249,7 +252,7 @@ class View:
 
     @cached_property
     def default_row(self) -> np.ndarray:
-        """For each entity of the contents, the row of its largest selected rendition, or -1."""
+        """For each entry of the contents, the row of its largest selected rendition, or -1."""
         rows = self.rows[self.ranks() == 0]
         found = np.full(self.contents.count, -1)
         found[self.contents.entry_id[rows]] = rows
@@ -274,10 +277,10 @@ class View:
     def warn_of_faults(self) -> None:
         if faults := self.faults():
             count = "1 bad row is" if len(faults) == 1 else f"{len(faults):,} bad rows are"
-            warn(f"{count} left out; Deposit.verify() lists them. The first: {faults[0]}")
+            warn(BadRowWarning, f"{count} left out; Deposit.verify() lists them. The first: {faults[0]}")
 
     def explain_absence(self, entry_id: int) -> CrabError:
-        """Give the error for an entity that has no usable data row."""
+        """Give the error for an entry that has no usable data row."""
         for fault in self.contents.faults:
             if fault.entry_id == entry_id and fault.kind == DATA_TYPE:
                 return InvalidError(str(fault))

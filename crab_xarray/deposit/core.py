@@ -15,8 +15,9 @@ from crab_xarray.annotations import audit, fields
 from crab_xarray.deposit import search, summary, tables, verify
 from crab_xarray.deposit.contents import Source, View
 from crab_xarray.deposit.data_rows import release
+from crab_xarray.deposit.groups import pick_renditions
 from crab_xarray.deposit.search import Query, Udt, as_udts, field_name, unknown_udt
-from crab_xarray.errors import InvalidError, UnknownError, naming, quoted
+from crab_xarray.errors import InvalidError, naming
 from crab_xarray.model import columnar
 from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, parse_time
 from crab_xarray.model.limits import check_allocation
@@ -317,25 +318,6 @@ class Deposit:
             deposit is sound.
         """
         return verify.verify(self._view)
-
-
-def pick_renditions(view: View, rows: np.ndarray, sha256: Any) -> np.ndarray:
-    """Keep the rows that have one of these hashes."""
-    source = view.contents.source
-    try:
-        wanted = [
-            item if isinstance(item, bytes) else bytes.fromhex(item.removeprefix("0x"))
-            for item in as_udts(sha256)[0]
-        ]
-    except ValueError:
-        raise InvalidError(f"{quoted(sha256)} is not a SHA-256 digest in hex or bytes") from None
-    digests = view.contents.catalogue.data_rows.sha256.take(rows)
-    if missing := set(wanted) - set(digests.filter(marks := fields.matches(digests, wanted)).to_pylist()):
-        some = ", ".join(columnar.hex_text(digests[:4], 32).drop_null().to_pylist())
-        raise UnknownError(
-            f"{source.label}: no selected entry has SHA-256 {min(missing).hex()}; some that do exist: {some}"
-        )
-    return rows[marks]
 
 
 def open_deposit(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+import uuid
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -64,7 +65,10 @@ def release(files: Collection[str]) -> None:
 
 @dataclass(frozen=True, eq=False)
 class DataRows:
-    """Entries as columns. ``before`` and ``size`` predict a raw cell's place; ``size`` is else -1."""
+    """Data rows as columns of one length, with the row groups and layouts that they point into.
+
+    ``before`` and ``size`` predict a raw cell's place; ``size`` is else -1. It pickles without open files.
+    """
 
     row_groups: list[RowGroup]
     layouts: list[Layout]
@@ -100,7 +104,7 @@ class DataRows:
         changes: dict[str, Any] = {name: getattr(self, name)[which] for name in columns}
         changes |= {name: getattr(self, name).take(which) for name in ("udt", "sha256", "uri")}
         changes |= {
-            "homes": [self.row_groups[i] for i in row_groups],
+            "row_groups": [self.row_groups[i] for i in row_groups],
             "layouts": [self.layouts[i] for i in layouts],
         }
         return replace(self, row_group=row_group, layout=layout, **changes)
@@ -113,6 +117,13 @@ class DataRows:
     def nbytes(self) -> np.ndarray:
         itemsize = np.array([layout.dtype.itemsize for layout in self.layouts], np.int64)
         return self.extents.prod(axis=1) * itemsize[self.layout]
+
+    def fingerprint(self) -> str:
+        """Name what these rows read as."""
+        if self.uri.null_count < len(self):  # what a URI leads to can change while its row does not
+            return uuid.uuid4().hex
+        groups = repr([self.verify, *((group.file.key, group.first_row) for group in self.row_groups)])
+        return hashlib.sha256(groups.encode() + self.row_group.tobytes() + self.row.tobytes()).hexdigest()
 
     def layout_of(self, i: int) -> Layout:
         return self.layouts[self.layout[i]]
@@ -152,7 +163,7 @@ class DataRows:
             codec, blob, Declared(layout.mime_type, self.shape(i), layout.kinds, layout.dtype, depth)
         )
 
-    def part(self, i: int, key: OuterKey) -> np.ndarray:
+    def part(self, i: int, key: OuterKey, chunked: bool = False) -> np.ndarray:
         """Read an ascending outer selection of one entry."""
         lengths = tuple(map(len, key))
         with naming(self.where(i)):
@@ -162,7 +173,7 @@ class DataRows:
             if lengths == self.shape(i):
                 decoder = self.open(i)
                 try:
-                    return decoder.read(key)
+                    return decoder.read(key, chunked)
                 finally:
                     decoder.close()
             row_group = self.row_groups[self.row_group[i]]
@@ -173,7 +184,7 @@ class DataRows:
                 id(self._codec(i)),
             )
             try:
-                return _DECODERS.get(name, lambda: self.open(i)).read(key)
+                return _DECODERS.get(name, lambda: self.open(i)).read(key, chunked)
             except BaseException:
                 _DECODERS.drop(lambda other: other == name)
                 raise
@@ -184,7 +195,7 @@ class DataRows:
         if chunk is not None and 0 <= size <= SMALL:
             try:
                 (cell,) = chunk.read([int(self.row[i])], [int(self.before[i])], [size])
-            except Exception as error:
+            except (OSError, ValueError) as error:
                 raise in_context(error, self.where(i)) from error
             return self._view(i, cell).copy()
         values = self.part(i, tuple(map(range, self.shape(i))))

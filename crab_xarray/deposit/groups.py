@@ -2,14 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from crab_xarray.annotations import fields
+from crab_xarray.deposit import tables
 from crab_xarray.deposit.contents import View
+from crab_xarray.deposit.placing import EntryBoxes, extents_of, place
+from crab_xarray.deposit.search import as_udts
+from crab_xarray.errors import InvalidError, UnknownError, quoted
 from crab_xarray.model import columnar
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE
 from crab_xarray.model.domain import unique_names
-from crab_xarray.model.layout import Layout
+from crab_xarray.model.layout import Layout, parse_axes
+
+
+class Group:
+    """Entries that stack: they share ``dims``, and each is there once.
+
+    Those known only from annotations have no ``data_rows``.
+    """
+
+    def __init__(
+        self, view: View, ids: np.ndarray, rows: np.ndarray | None, extents: np.ndarray, dims: tuple[str, ...]
+    ) -> None:
+        self._view, self._ids, self._rows, self.extents, self.dims = view, ids, rows, extents, dims
+        source = view.contents.source
+        self.data_rows = None if rows is None else view.contents.catalogue.data_rows.take(rows)
+        self.members = (ids if rows is None else rows).tobytes()
+        self.label, self.field_names = source.label, source.field_names
+        self.has_log = bool(source.of_kind(ANNOTATION_TYPE))
+
+    @classmethod
+    def of_rows(cls, view: View, rows: np.ndarray) -> Group:
+        data_rows, sound = view.contents.catalogue.data_rows, rows if len(rows) else view.contents.usable
+        dims = data_rows.layout_of(sound[0]).dims if len(sound) else ()
+        return cls(view, view.contents.entry_id[rows], rows, data_rows.extents[rows, : len(dims)], dims)
+
+    def __len__(self) -> int:
+        return len(self._ids)
+
+    def identity(self) -> dict[str, np.ndarray]:
+        return tables.identity(self._view.contents, self._ids, self._rows)
+
+    def extras(self) -> tuple[list[dict[str, Any]], np.ndarray]:
+        """Give the distinct ``x_xarray`` cells, and which of them each entry has."""
+        catalogue = self._view.contents.catalogue
+        used, which = np.unique(
+            catalogue.extra[[] if self._rows is None else self._rows], return_inverse=True
+        )
+        return [catalogue.extras[number] for number in used], which
+
+    def boxes(self) -> EntryBoxes:
+        return place(self._view, self._ids, self.extents, np.full(len(self), len(self.dims)))
+
+    def entry_fields(self, taken: Collection[str]) -> dict[str, np.ndarray]:
+        return tables.entry_fields(self._view, self._ids, taken)
+
+    def region_fields(
+        self, boxes: EntryBoxes, taken: Collection[str]
+    ) -> tuple[dict[str, np.ndarray], list[str]]:
+        """Give the coordinates ``region_<field>``, and name those in which numbers became text."""
+        found = tables.region_fields(self._view, boxes.regions, taken)
+        pairs = zip(found.items(), self._view.contents.replay.fields.values(), strict=True)
+        return found, [name for (name, v), array in pairs if v.dtype == object and fields.is_spelt_out(array)]
 
 
 def _stacking(layout: Layout) -> Hashable:
@@ -32,3 +91,77 @@ def group_rows(view: View) -> dict[str, np.ndarray]:
     layouts = [data_rows.layout_of(rows[0]) for rows in members]
     names = unique_names("_".join([*layout.dims, layout.dtype.name]) for layout in layouts)
     return dict(zip(names, members, strict=True))
+
+
+def _without_data(view: View) -> dict[str, Group]:
+    """Group the entries that only annotations tell of, by their number of axes."""
+    ids = view.entry_ids[np.isin(view.entry_ids, view.contents.replay.region_entry_id[view.regions])]
+    (extents, ndim), groups = extents_of(view, ids), {}
+    for count in np.unique(ndim).tolist():
+        dims, own = tuple(axis.name for axis in parse_axes(None, count)), ndim == count
+        groups["_".join(dims) or "scalar"] = Group(view, ids[own], None, extents[own, :count], dims)
+    return groups
+
+
+def pick_renditions(view: View, rows: np.ndarray, sha256: Any) -> np.ndarray:
+    """Keep the rows that have one of these hashes."""
+    source = view.contents.source
+    try:
+        wanted = [
+            item if isinstance(item, bytes) else bytes.fromhex(item.removeprefix("0x"))
+            for item in as_udts(sha256)[0]
+        ]
+    except ValueError:
+        raise InvalidError(f"{quoted(sha256)} is not a SHA-256 digest in hex or bytes") from None
+    digests = view.contents.catalogue.data_rows.sha256.take(rows)
+    if missing := set(wanted) - set(digests.filter(marks := fields.matches(digests, wanted)).to_pylist()):
+        some = ", ".join(columnar.hex_text(digests[:4], 32).drop_null().to_pylist())
+        raise UnknownError(
+            f"{source.label}: no selected entry has SHA-256 {min(missing).hex()}; some that do exist: {some}"
+        )
+    return rows[marks]
+
+
+def _narrowed(view: View, rows: np.ndarray) -> View:
+    entry_ids = view.entry_ids[np.isin(view.entry_ids, view.contents.entry_id[rows])]
+    return replace(view, rows=rows).keep(entry_ids)
+
+
+def listing(groups: Mapping[str, Group]) -> str:
+    shown = [f"{name} ({len(group):,})" for name, group in list(groups.items())[:20]]
+    return ", ".join(shown) + (", ..." if len(groups) > 20 else "")
+
+
+def choose(view: View, named: bool, sha256: Any, group: str | None, tree: bool) -> dict[str, Group]:
+    """Choose what to open. ``named`` is true when the caller listed UDTs."""
+    source = view.contents.source
+    lost = view.entry_ids[view.default_row[view.entry_ids] < 0]
+    if named:
+        for entry_id in lost:
+            if len(view.rows) or isinstance(view.explain_absence(entry_id), InvalidError):
+                raise view.explain_absence(entry_id)
+    elif not len(view.rows) and (bad := [fault for fault in view.faults() if fault.kind == DATA_TYPE]):
+        raise view.explain_absence(bad[0].entry_id)
+    if sha256 is not None:
+        chosen = pick_renditions(view, view.rows, sha256)
+        # Entries that were asked for by name stay, as their largest rendition.
+        others = view.rows[~np.isin(view.contents.entry_id[view.rows], view.contents.entry_id[chosen])]
+        view = _narrowed(view, view.rows[np.isin(view.rows, np.r_[chosen, others] if named else chosen)])
+    if named and group is None and not tree and len(view.rows):
+        view = _narrowed(view, view.default_rows)
+    groups = {name: Group.of_rows(view, rows) for name, rows in group_rows(view).items()}
+    if not groups and (named or not source.of_kind(DATA_TYPE)):
+        groups = _without_data(view)
+    if group is not None and (name := group.strip("/")):
+        if name not in groups:
+            raise UnknownError(
+                f"{source.label}: no group is named {quoted(group)}; the groups are {listing(groups)}"
+            )
+        groups = {name: groups[name]}
+    if not tree and len(groups) > 1:
+        raise InvalidError(
+            f"{source.label}: its entries form {len(groups)} groups that cannot share one array: {listing(groups)}. Open "
+            f'one with xr.open_dataset(source, engine="crab", group="{next(iter(groups))}"), one entry with '
+            'udt=..., or all with xr.open_datatree(source, engine="crab")'
+        )
+    return groups or ({} if tree else {"": Group.of_rows(view, view.rows)})

@@ -12,11 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crab_xarray.annotations import fields
-from crab_xarray.deposit.catalogue import sample_bytes
 from crab_xarray.deposit.contents import Contents, Plan, Source, View
 from crab_xarray.errors import InvalidError, UnknownError, naming, quoted
 from crab_xarray.model import columnar, columns
 from crab_xarray.model import udt as udts
+from crab_xarray.model.columnar import sample_bytes
 from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, NULL_UUID, flags
 from crab_xarray.storage.crabfile import CrabFile
 from crab_xarray.storage.sources import concurrently

@@ -1,9 +1,8 @@
-"""What a selection is called: the tables of entries and regions, and the coordinates along them."""
+"""The tables of entries and regions, and the coordinates along them."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from operator import call
 from typing import Any
 
@@ -11,35 +10,21 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import xarray as xr
 
 from crab_xarray.annotations import fields
 from crab_xarray.annotations.audit import field_labels, with_fields
-from crab_xarray.deposit.catalogue import sample_bytes
 from crab_xarray.deposit.contents import Contents, View
-from crab_xarray.errors import warn
+from crab_xarray.deposit.placing import extents_of, place
 from crab_xarray.model import columnar
 from crab_xarray.model import udt as udts
+from crab_xarray.model.columnar import sample_bytes
 from crab_xarray.model.columns import valid
 from crab_xarray.model.domain import RESERVED
-from crab_xarray.model.layout import Layout
 from crab_xarray.storage.sources import MANY_ROWS, concurrently
 
 
 def strings(array: pa.Array) -> np.ndarray:
     return array.fill_null("").to_numpy(zero_copy_only=False)
-
-
-def variable(
-    dims: tuple[str, ...], values: np.ndarray, attrs: Any = None, kind: Any = xr.Variable
-) -> xr.Variable:
-    """Make a coordinate without xarray's slow search of object arrays for dates."""
-    return kind(dims, values, attrs, fastpath=True)
-
-
-def data_attrs(layout: Layout, bit_depths: np.ndarray) -> dict[str, Any]:
-    attrs: dict[str, Any] = {"bit_depth": int(bit_depths.max(initial=0)) or layout.dtype.itemsize * 8}
-    return attrs | {"value_domain": layout.value_domain} | ({"units": layout.units} if layout.units else {})
 
 
 def identity(contents: Contents, entry_ids: np.ndarray, rows: np.ndarray | None) -> dict[str, np.ndarray]:
@@ -98,73 +83,17 @@ def entry_frame(view: View) -> pd.DataFrame:
     return with_fields(columns, {})
 
 
-@dataclass(frozen=True)
-class EntryBoxes:
-    """Regions in sample positions on a list of entries."""
-
-    regions: np.ndarray
-    entry: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-
-def place(view: View, entry_ids: np.ndarray, extents: np.ndarray, ndim: np.ndarray) -> EntryBoxes:
-    """Put the selected regions on entries with these extents."""
-    replay = view.contents.replay
-    entry = view.places(entry_ids)[replay.region_entry_id[view.regions]]
-    order = np.flatnonzero(entry >= 0)
-    order = order[np.argsort(entry[order], kind="stable")]
-    regions, entry = view.regions[order], entry[order]
-    if (misfit := view.misfits(regions, ndim[entry])).any():
-        name = view.contents.names(entry_ids[entry[misfit][:1]])[0]
-        warn(
-            f"{misfit.sum():,} regions have more axes than their entry and are left out. The first is on {name}"
-        )
-        regions, entry = regions[~misfit], entry[~misfit]
-    return EntryBoxes(regions, entry, *replay.boxes[regions].on(extents[entry]))
-
-
-def origin_extents(view: View, entry_ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give entries without data the largest extents that any of their regions was drawn on."""
-    replay = view.contents.replay
-    boxes = replay.boxes
-    order = np.lexsort([*boxes.origin.T, boxes.origin.astype(float).prod(axis=1), boxes.ndim])
-    largest = order[columnar.last_of(replay.region_entry_id[order], view.contents.count)[entry_ids]]
-    return boxes.origin[largest], boxes.ndim[largest]
-
-
-def region_bounds(view: View) -> tuple[np.ndarray, ...]:
-    """Give each selected region's bounds, its number of axes, and its entry's default row or -1."""
-    contents, replay = view.contents, view.contents.replay
-    data_rows, boxes = contents.catalogue.data_rows, replay.boxes[view.regions]
-    entry_id = replay.region_entry_id[view.regions]
-    rows = view.default_row[entry_id]
-    boxes = boxes.widened(data_rows.extents.shape[1])
-    extents, ndim = boxes.origin.copy(), boxes.ndim.copy()
-    if len(held := np.flatnonzero(rows >= 0)):
-        held = held[~view.misfits(view.regions[held], data_rows.ndim[rows[held]])]
-        extents[held, : data_rows.extents.shape[1]], ndim[held] = (
-            data_rows.extents[rows[held]],
-            data_rows.ndim[rows[held]],
-        )
-    if (lost := rows < 0).any() and (boxes.origin != boxes.origin[columnar.first_of(entry_id)[entry_id]])[
-        lost
-    ].any():
-        largest, ndim[lost] = origin_extents(view, entry_id[lost])
-        extents[lost, : largest.shape[1]] = largest
-    return *boxes.on(extents), ndim, rows
-
-
 def region_frame(view: View) -> pd.DataFrame:
     contents, replay, regions = view.contents, view.contents.replay, view.regions
 
     def bounds() -> dict[str, Any]:
-        lower, upper, ndim, rows = region_bounds(view)
+        placed = place(view, view.entry_ids, *extents_of(view, view.entry_ids), keep_misfits=True)
+        rows = view.default_row[replay.region_entry_id[regions]]
         drawn_on = contents.log.columns["sha256"].take(replay.drawn[regions])
         same = pc.equal(drawn_on, columnar.take(contents.catalogue.data_rows.sha256, rows)).fill_null(True)
         return {
-            "start": columnar.tuples(lower, ndim),
-            "stop": columnar.tuples(upper, ndim),
+            "start": columnar.tuples(placed.lower, placed.ndim),
+            "stop": columnar.tuples(placed.upper, placed.ndim),
             "has_data": rows >= 0,
             "same_source": same.to_numpy(zero_copy_only=False) & (rows >= 0),
             "pending_move": replay.pending[regions],

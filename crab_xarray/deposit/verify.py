@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from crab_xarray.deposit.catalogue import sample_bytes
 from crab_xarray.deposit.contents import View
 from crab_xarray.deposit.data_rows import DataRows
 from crab_xarray.deposit.statistics import slabs
-from crab_xarray.errors import in_context
+from crab_xarray.errors import ExtentsError, in_context, is_data_fault
 from crab_xarray.model import columnar
+from crab_xarray.model.columnar import sample_bytes
 from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, LIST_KEYS, annotator_fault, valid
 from crab_xarray.model.layout import RAW
 
@@ -29,6 +29,8 @@ def _check_entry(data_rows: DataRows, i: int) -> Iterator[Problem]:
     file, udt = data_rows.row_groups[data_rows.row_group[i]].file.label, data_rows.udt[i].as_py()
 
     def problem(kind: str, error: Exception) -> Problem:
+        if not is_data_fault(error):
+            raise error
         return "error", kind, file, udt, str(in_context(error, "\0")).partition(": ")[2]
 
     try:
@@ -50,7 +52,7 @@ def _check_entry(data_rows: DataRows, i: int) -> Iterator[Problem]:
         finally:
             decoder.close()
     except Exception as error:
-        yield problem("wrong_extents" if "extents" in str(error) else "undecodable", error)
+        yield problem("wrong_extents" if isinstance(error, ExtentsError) else "undecodable", error)
 
 
 def _sound_small_cells(data_rows: DataRows, rows: np.ndarray) -> np.ndarray:

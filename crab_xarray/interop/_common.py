@@ -12,15 +12,15 @@ import pandas as pd
 import pyarrow as pa
 
 from crab_xarray.annotations import fields
+from crab_xarray.deposit.access import target_finder
 from crab_xarray.deposit.core import Deposit
-from crab_xarray.errors import ForbiddenError, InvalidError, quoted, warn
+from crab_xarray.errors import ForbiddenError, InvalidError, LossWarning, quoted, warn
 from crab_xarray.model import columnar
 from crab_xarray.model.columns import FIELD
 from crab_xarray.model.domain import base_unit
 from crab_xarray.storage.sources import Location
 from crab_xarray.storage.uris import UriRule, parse_allowed
 from crab_xarray.writing.annotate import annotate
-from crab_xarray.writing.boxes import Targets
 
 Progress = Callable[[int, int], None]
 REGION_COLUMNS = ("udt", "uuid", "start", "stop", "has_data", "same_source", "pending_move")
@@ -42,7 +42,7 @@ class Losses:
     def __exit__(self, kind: object, *details: object) -> None:
         if kind is None and (notes := list(self._notes)):
             more = f"; and {len(notes) - 12:,} more" if len(notes) > 12 else ""
-            warn(f"{self._what} could not carry everything: {'; '.join(notes[:12])}{more}")
+            warn(LossWarning, f"{self._what} could not carry everything: {'; '.join(notes[:12])}{more}")
 
 
 def inside(root: Location, path: str, allow_uris: Any = None) -> Location:
@@ -80,17 +80,17 @@ class AxisScale:
         return np.where(np.isclose(exact, np.rint(exact), 1e-12, 1e-9), np.rint(exact), exact)
 
 
+def stored_text(scales: Sequence[AxisScale]) -> str:
+    """Spell axes as users' side files hold them."""
+    return repr(tuple(scales)).replace("AxisScale(name=", "Ruler(name=")
+
+
 def scales_of(dep: Deposit, udts: Sequence[Any]) -> list[tuple[AxisScale, ...]]:
     """Describe the axes of entries, with data or without."""
-    view = dep._view
-    targets, found = Targets.named(view, udts), []
-    for row, dims, extents in zip(
-        view.default_row[targets.entry_ids], targets.dims, targets.extents.tolist(), strict=True
-    ):
+    targets, found = target_finder(dep).named(udts), []
+    for axes, dims, extents in zip(targets.axes, targets.dims, targets.extents.tolist(), strict=True):
         scales = list(map(AxisScale, dims, extents))
-        for number, axis in enumerate(
-            view.contents.catalogue.data_rows.layout_of(row).axes if row >= 0 else ()
-        ):
+        for number, axis in enumerate(axes):
             scale, (unit, power) = axis.scale, base_unit(axis.unit)
             if axis.values_json is not None or scale.base is not None or scale.stride < 0:
                 scales[number] = AxisScale(axis.name, extents[number], irregular=bool(unit))
@@ -140,7 +140,7 @@ def import_boxes(
     storage_options: Mapping[str, Any] | None,
 ) -> None:
     """Write boxes, in whole samples by axis name, as regions of one entry."""
-    sizes = {ruler.name: ruler.size for ruler in scales_of(dep, [udt])[0]}
+    sizes = {axis_scale.name: axis_scale.size for axis_scale in scales_of(dep, [udt])[0]}
     clipped = {
         name: [np.clip(np.nan_to_num(end, nan=-1), 0, sizes[name]).astype(np.int64) for end in ends]
         for name, ends in bounds.items()

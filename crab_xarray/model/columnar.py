@@ -11,7 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from crab_xarray.model.columns import plain, valid
+from crab_xarray.model.columns import NO_TIME, plain, valid
+from crab_xarray.model.udt import COMPACT_BYTES
 
 
 def encode(column: pa.Array | pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
@@ -188,3 +189,16 @@ def tuples(rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         columns = rows[which, :length].T.tolist()
         found[which] = objects(zip(*columns, strict=True) if length else [()] * which.sum())
     return found[same]
+
+
+def sample_bytes(udt_bin: pa.Array) -> np.ndarray:
+    """Give the compact form of binary UDTs as rows of bytes."""
+    rows = byte_matrix(pc.binary_slice(udt_bin, 0, COMPACT_BYTES), COMPACT_BYTES).copy()
+    rows[:, 0] = 2
+    return rows
+
+
+def udt_times(udt_bin: pa.Array) -> np.ndarray:
+    """Give the times within binary UDTs, in microseconds."""
+    seconds = sample_bytes(udt_bin)[:, 15:] @ 256 ** np.arange(5, -1, -1)
+    return np.where(valid(udt_bin) & (seconds < 2**43), seconds * 10**6, NO_TIME)

@@ -135,6 +135,10 @@ class Layout:
     def kinds(self) -> tuple[str, ...]:
         return tuple(axis.domain.kind for axis in self.axes)
 
+    def data_attrs(self, bit_depths: np.ndarray) -> dict[str, Any]:
+        attrs: dict[str, Any] = {"bit_depth": int(bit_depths.max(initial=0)) or self.dtype.itemsize * 8}
+        return attrs | {"value_domain": self.value_domain} | ({"units": self.units} if self.units else {})
+
     def unpack(self, values: np.ndarray) -> np.ndarray:
         """Apply ``scale_factor`` and ``add_offset``."""
         if self.packing is None:

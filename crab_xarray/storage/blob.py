@@ -61,7 +61,7 @@ class Blob:
         shifted = [(self._offset + start, self._offset + stop) for start, stop in ranges]
         return self._file.read_ranges(shifted, gap=4096)
 
-    def _view(self) -> Buffer:
+    def _buffer(self) -> Buffer:
         return self._file.read(self._offset, self._offset + self.size)
 
     def _pieces(self) -> Iterator[bytes]:

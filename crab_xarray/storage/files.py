@@ -81,6 +81,8 @@ def _stamp(status: os.stat_result) -> tuple[int, int, int]:
 
 
 class LocalFile(File):
+    """A path on disk. No handle outlives a read."""
+
     def __init__(self, path: str) -> None:
         self.path = os.path.abspath(path)
         self._stamp = _stamp(os.stat(path))
@@ -107,6 +109,8 @@ def _read_at(handle: IO[bytes], start: int, stop: int) -> Buffer:
 
 
 class MemoryFile(File):
+    """Bytes that are in memory already."""
+
     def __init__(self, data: Buffer, label: str = "<bytes>") -> None:
         self._data = memoryview(data).cast("B")
         super().__init__(label, len(self._data), id(self))

@@ -26,6 +26,8 @@ class Unsupported(InvalidError):
 
 @dataclass(frozen=True)
 class Header:
+    """What a page header says of the page that follows it."""
+
     kind: int
     length: int  # of the header itself
     stored: int

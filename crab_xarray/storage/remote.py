@@ -71,6 +71,8 @@ def _version(info: Mapping[str, Any]) -> str:
 
 
 class StoreFile(File):
+    """A file in any fsspec store."""
+
     remote = True
 
     def __init__(self, store: Store, path: str, info: Mapping[str, Any]) -> None:
@@ -134,6 +136,8 @@ def _together(fs: Any, get: Callable[[int, int], Awaitable[T]], ranges: Sequence
 
 
 class S3File(StoreFile):
+    """An S3 object. Every request names its version."""
+
     def _fetch(self, ranges: Sequence[Range]) -> list[Buffer]:
         fs = self.store.fs
         bucket, key, version = fs.split_path(self.path)

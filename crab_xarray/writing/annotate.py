@@ -9,7 +9,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,14 +17,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crab_xarray.annotations.raster import label_boxes
+from crab_xarray.deposit import access
+from crab_xarray.deposit.access import Targets, as_udts
 from crab_xarray.deposit.core import Deposit
-from crab_xarray.deposit.search import as_udts
 from crab_xarray.errors import ExistsError, InvalidError, UnknownError, quoted
 from crab_xarray.model import columnar
 from crab_xarray.model.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, NULL_UUID, annotator_fault, plain
 from crab_xarray.storage.staging import Staging
 from crab_xarray.writing import logrows
-from crab_xarray.writing.boxes import Targets, stored_order
+from crab_xarray.writing.boxes import check_box, check_boxes, stored_order
 from crab_xarray.writing.parquet import write_log
 from crab_xarray.writing.write import file_in
 
@@ -34,6 +34,8 @@ _DERIVED = ("udt", "uuid", "has_data", "same_source", "pending_move")  # as in D
 
 @dataclass(eq=False)
 class _Region:
+    """A box that this block has touched, and what has become of it since."""
+
     entry_id: int
     bounds: tuple[int, ...]
     origin: tuple[int, ...]
@@ -59,10 +61,8 @@ class AnnotationLog:
     """
 
     def __init__(self, deposit: Deposit, schema: Any) -> None:
-        self._view, self._schema = deposit._view, schema
-        contents = self._view.contents
-        self._latest = np.zeros(contents.count, np.int64)
-        np.maximum.at(self._latest, contents.log_entry_id, contents.log.time)
+        self._finder, self._schema = access.target_finder(deposit), schema
+        self._latest = self._finder.latest_stamps()
         self._now = 0
         self._rows: list[dict[str, Any]] = []
         self._tables: list[tuple[np.ndarray, dict[str, pa.Array]]] = []
@@ -82,47 +82,27 @@ class AnnotationLog:
 
     def _target(self, entry_id: int) -> Targets:
         if entry_id not in self._targets:
-            self._targets[entry_id] = Targets.of(self._view, np.array([entry_id]))
+            self._targets[entry_id] = self._finder.numbered(np.array([entry_id]))
         return self._targets[entry_id]
 
-    def _entity(self, udt: Any) -> int:
+    def _entry_id(self, udt: Any) -> int:
         (name,) = as_udts(udt)[0]
-        entry_id = self._view.contents.find(name)
-        return int(Targets.named(self._view, [name]).entry_ids[0]) if entry_id is None else entry_id
+        entry_id = self._finder.find(name)
+        return int(self._finder.named([name]).entry_ids[0]) if entry_id is None else entry_id
 
     def _at(self, entry_id: int, box: Mapping[str, Any] | None) -> _Region:
         target = self._target(entry_id)
         origin = tuple(target.extents[0, : len(target.dims[0])].tolist())
-        region = _Region(entry_id, target.box(box), origin, target.sha256[0].as_py())
+        region = _Region(entry_id, check_box(target, box), origin, target.sha256[0].as_py())
         known = self._by_place.get(region.place)
         return region if known is None or known.deleted or known.moved_to else known
-
-    @cached_property
-    def _steps(self) -> tuple[pd.Index, np.ndarray]:
-        """The live rows of the deposit by UUID, and the region of each."""
-        replay = self._view.contents.replay
-        live = np.flatnonzero(replay.region_of >= 0)
-        names = replay.log.columns["uuid"].take(replay.rows[live])
-        return pd.Index(names.to_numpy(zero_copy_only=False), dtype=object), replay.region_of[live]
 
     def _look_up(self, name: bytes) -> _Region:
         for entry_ids, columns in self._tables:
             if (row := pc.index(columns["uuid"], name).as_py()) >= 0:
                 box = [columns[column][row].as_py() for column in ("extents", "origin_extents", "sha256")]
                 return _Region(int(entry_ids[row]), tuple(box[0]), tuple(box[1]), box[2])
-        index, regions = self._steps
-        found = np.unique(regions[index.get_loc(name) if name in index else []])
-        if len(found) != 1:
-            problem = f"{len(found)} regions share" if len(found) else "no live region has"
-            raise UnknownError(
-                f"{self._view.contents.source.label}: {problem} the uuid {uuid.UUID(bytes=name)}"
-            )
-        replay = self._view.contents.replay
-        box = [
-            replay.log.columns[c][replay.drawn[found[0]]].as_py()
-            for c in ("extents", "origin_extents", "sha256")
-        ]
-        return _Region(int(replay.region_entry_id[found[0]]), tuple(box[0]), tuple(box[1]), box[2])
+        return _Region(*self._finder.region(name))
 
     def _region(self, given: Any) -> _Region:
         try:
@@ -186,7 +166,7 @@ class AnnotationLog:
         str
             The UUID of the new row, by which the region can be named.
         """
-        return self._append(self._at(self._entity(udt), box), self._values(fields, complete=True))
+        return self._append(self._at(self._entry_id(udt), box), self._values(fields, complete=True))
 
     def update(self, region: Any, **fields: Any) -> None:
         """Set fields of a region.
@@ -259,8 +239,8 @@ class AnnotationLog:
         if "udt" not in dataframe or dataframe["udt"].isna().any():
             raise InvalidError("the table needs a column 'udt' that names each row's entry")
         which, names = pd.factorize(dataframe["udt"])
-        targets = Targets.named(self._view, names.tolist())
-        lower, upper, used = targets.boxes(dataframe, which)
+        targets = self._finder.named(names.tolist())
+        lower, upper, used = check_boxes(targets, dataframe, which)
         given = {
             logrows.field_column_name(n): dataframe[n]
             for n in dataframe
@@ -299,7 +279,7 @@ class AnnotationLog:
         pandas.Series
             The UUID of each region, indexed by its label. Labels that share a box share a region.
         """
-        target, values = self._target(self._entity(udt)), np.asarray(label_array)
+        target, values = self._target(self._entry_id(udt)), np.asarray(label_array)
         sizes = dict(zip(target.dims[0], target.extents[0].tolist(), strict=False))
         dims = getattr(label_array, "dims", target.dims[0][: values.ndim])
         if values.dtype.kind not in "biu" or values.shape != tuple(sizes.get(dim) for dim in dims):
@@ -307,12 +287,13 @@ class AnnotationLog:
                 f"entry {target.udt[0]}: labels must be integers that fit its axes {sizes}, not {values.dtype} "
                 f"of shape {values.shape}; ds.crab.trim() cuts padding away"
             )
-        if (row := self._view.default_row[target.entry_ids[0]]) >= 0:
-            axes = {axis.name: axis for axis in self._view.contents.catalogue.data_rows.layout_of(row).axes}
-            coords = getattr(label_array, "coords", {})
-            for number, dim in enumerate(dims):
-                if dim in coords and (order := stored_order(axes[dim], coords[dim].variable)) is not None:
-                    values = values.take(order, number)
+        axes, coords = (
+            dict(zip(target.dims[0], target.axes[0], strict=True)),
+            getattr(label_array, "coords", {}),
+        )
+        for number, dim in enumerate(dims):
+            if dim in coords and (order := stored_order(axes[dim], coords[dim].variable)) is not None:
+                values = values.take(order, number)
         found, lower, upper = label_boxes(values)
         table = {"udt": [target.udt[0].as_py()] * len(found)}
         for axis, dim in enumerate(dims):
@@ -323,8 +304,8 @@ class AnnotationLog:
     def _parts(self) -> list[dict[str, pa.Array]]:
         parts = [columns for _, columns in self._tables]
         if self._rows:
-            contents, entry_ids = self._view.contents, np.array([row.pop("entry_id") for row in self._rows])
-            columns = {"udt": contents.names(entry_ids), "udt_bin": contents.binary_names(entry_ids)}
+            finder, entry_ids = self._finder, np.array([row.pop("entry_id") for row in self._rows])
+            columns = {"udt": finder.names(entry_ids), "udt_bin": finder.binary_names(entry_ids)}
             types = dict(zip(ANNOTATION_SCHEMA.names, ANNOTATION_SCHEMA.types, strict=True))
             types |= {
                 FIELD + n: kind for n, kind in (self._schema._arrow_types() if self._schema else {}).items()

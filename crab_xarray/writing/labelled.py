@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 
 from crab_xarray.backend.shims import is_as_read
-from crab_xarray.errors import InvalidError, warn
+from crab_xarray.errors import InvalidError, LossWarning, warn
 from crab_xarray.model import extras
+from crab_xarray.model.axis_link import links_of
 from crab_xarray.model.domain import BANDS, Scale, axis_names, parse_domain, parse_value_domain
-from crab_xarray.model.padding import AXIS, true_span, was_moved
 from crab_xarray.writing.axes import describe_axis
 
 _BLOCK_BYTES = 32 * 2**20
@@ -77,6 +77,8 @@ def _has_spilled(own: np.ndarray, padded: np.ndarray) -> bool:
 
 
 class _Splitter:
+    """Gives an array's entries in order, all in one stored type."""
+
     def __init__(
         self, array: xr.DataArray, given: Sequence[str] | None, dataset_attrs: Mapping[Any, Any]
     ) -> None:
@@ -100,11 +102,11 @@ class _Splitter:
             "attrs": extras.pack_attrs(attrs),
             "dataset_attrs": extras.pack_attrs(dataset_attrs),
         }
-        derived = {name for name, variable in self.coords.items() if AXIS in variable.attrs}
-        sizes = {dim: self.coords[f"{dim}_size"].attrs for dim in self.dims if f"{dim}_size" in derived}
-        self.ragged = {d: a for d, a in sizes.items() if a.get("fit") == "origin" and a[AXIS] in self.coords}
-        for dim, attrs in self.ragged.items():
-            if was_moved(attrs, self.coords[attrs[AXIS]].values):
+        self.links = derived = links_of(self.coords)
+        sizes = {dim: derived[f"{dim}_size"] for dim in self.dims if f"{dim}_size" in derived}
+        self.ragged = {d: s for d, s in sizes.items() if s.fit == "origin" and s.along in self.coords}
+        for dim, link in self.ragged.items():
+            if link.was_moved(self.coords[link.along].values):
                 raise InvalidError(
                     f"{dim!r} was rescaled, shifted or resampled, so '{dim}_size' no longer tells where the "
                     f"padding starts. Write with the original {dim!r}, or drop '{dim}_size' to store the padding too"
@@ -126,7 +128,7 @@ class _Splitter:
 
     def _own(self, dim: str, suffix: str, i: int) -> Any:
         name = f"{dim}_{suffix}"
-        if name not in self.per_entry or AXIS not in self.coords[name].attrs:
+        if name not in self.per_entry or name not in self.links:
             return None
         value = self.per_entry[name][i]
         return None if value != value else value
@@ -136,9 +138,9 @@ class _Splitter:
         size, *scaling = (self._own(dim, suffix, i) for suffix in ("size", "step", "origin", "domain_type"))
         if (key := (dim, size, *scaling)) not in self.axes:
             kept: Any = slice(None)
-            if size is not None and (attrs := self.ragged.get(dim)):
-                start, stop = true_span(attrs, np.asarray(size, np.int64))
-                values = self.coords[attrs[AXIS]].values
+            if size is not None and (link := self.ragged.get(dim)):
+                start, stop = link.true_span(np.asarray(size, np.int64))
+                values = self.coords[link.along].values
                 kept = np.flatnonzero((values >= start) & (values < stop))
                 kept = slice(len(kept)) if np.array_equal(kept, np.arange(len(kept))) else kept
             # Entries that start alike describe the whole axis, so that they stack again.
@@ -194,8 +196,9 @@ class _Splitter:
         if not self.warned and _has_spilled(own, values):
             self.warned = True
             warn(
+                LossWarning,
                 f"entry {i} has gaps, and values in its padding, as after a shift or a roll. What lies beyond "
-                "an entry's <axis>_size is not stored; drop those coordinates to store everything"
+                "an entry's <axis>_size is not stored; drop those coordinates to store everything",
             )
         values, packing = _as_stored(own, self.encoding)
         texts = [text for _, text, _ in axes]

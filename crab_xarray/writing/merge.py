@@ -8,25 +8,21 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from crab_xarray.annotations import fields
-from crab_xarray.deposit.catalogue import read_rows
-from crab_xarray.deposit.contents import Contents
+from crab_xarray.deposit.access import StoredRows, stored_rows
 from crab_xarray.deposit.core import open_deposit
 from crab_xarray.deposit.data_rows import DataRows
 from crab_xarray.errors import ExistsError, InvalidError, naming
 from crab_xarray.model import columnar
-from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_SCHEMA, DATA_TYPE, TIME, plain
-from crab_xarray.model.layout import RAW
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_SCHEMA, DATA_TYPE
 from crab_xarray.storage.blob import Blob
 from crab_xarray.storage.crabfile import CrabFile
-from crab_xarray.storage.files import Buffer
 from crab_xarray.storage.sources import Location
 from crab_xarray.storage.staging import Staging, staged_folder
 from crab_xarray.storage.uris import NEARBY, scheme_of
-from crab_xarray.writing.parquet import GROUP_BYTES, DataWriter, data_file, write_log
+from crab_xarray.writing.parquet import DataWriter, data_file, write_log
 
 Progress = Callable[[int, int], None]
 _OURS = re.compile(r"(data|annotations)(-\d+)?\.parquet")
@@ -45,36 +41,6 @@ def _custom_keys(files: Sequence[CrabFile]) -> dict[bytes, bytes]:
     return kept
 
 
-def _data_columns(contents: Contents) -> dict[str, pa.Array]:
-    """Give every column but ``data``, in the catalogue's order of rows."""
-    tables = []
-    for file in contents.source.of_kind(DATA_TYPE):
-        names = [
-            name for name in file.footer.leaves if name != "data" and not name.startswith("__index_level_")
-        ]
-        tables.append(read_rows(file, file.row_groups, names))
-    columns = {
-        name: fields.unify([plain(t[name]) if name in t.column_names else pa.nulls(len(t)) for t in tables])
-        for name in dict.fromkeys(name for table in tables for name in table.column_names)
-    }
-    defaults = {"mime_type": RAW, "value_domain": "magnitude", "domain_types": "[]"}
-    columns |= {name: columns[name].fill_null(value) for name, value in defaults.items()}
-    return columns | {
-        "last_modified": pa.array(contents.catalogue.collected.astype("datetime64[us]")).cast(TIME)
-    }
-
-
-def _cells(data_rows: DataRows, rows: np.ndarray) -> Iterator[Buffer | None]:
-    for run in columnar.runs(data_rows.row_group[rows]):
-        some, chunk = rows[run], data_rows.row_groups[data_rows.row_group[rows[run.start]]].chunk
-        step = len(some) if chunk is None else max(1, GROUP_BYTES * chunk.rows // max(chunk.expanded, 1))
-        for batch in (some[start : start + step] for start in range(0, len(some), step)):
-            places = (column[batch].tolist() for column in (data_rows.row, data_rows.before, data_rows.size))
-            with naming(data_rows.where(batch[0])):
-                cells = [None] * len(batch) if chunk is None else chunk.read(*places)
-            yield from cells
-
-
 def _bring_along(writer: DataWriter, data_rows: DataRows, i: int, uri: str) -> str:
     """Copy a file that a row names by its path, which would not resolve from the new folder."""
     rule = data_rows.row_groups[data_rows.row_group[i]].uris
@@ -88,12 +54,12 @@ def _bring_along(writer: DataWriter, data_rows: DataRows, i: int, uri: str) -> s
         return writer.put_beside(blob, blob._sha256(), data_rows.layout_of(i).mime_type)
 
 
-def _merge_data(contents: Contents, staging: Staging, names: Iterator[Location], progress: Progress) -> None:
-    data_rows, columns = contents.catalogue.data_rows, _data_columns(contents)
+def _merge_data(stored: StoredRows, staging: Staging, names: Iterator[Location], progress: Progress) -> None:
+    data_rows, columns = stored.data_rows, stored.data_columns()
     described = ("mime_type", "numerical_format", "domain_types", "value_domain", "extents", "sha256")
     others = [fields.ranks(column) for name, column in columns.items() if name not in described]
     alike = columnar.group([data_rows.layout, *data_rows.extents.T, *others])
-    more, done = _custom_keys(contents.source.of_kind(DATA_TYPE)), 0
+    more, done = _custom_keys(stored.files_of(DATA_TYPE)), 0
     seen: set[tuple[int, bytes | None]] = set()
     for rows, variant in fields.variants(columns):
         table = pa.table(variant)
@@ -102,7 +68,7 @@ def _merge_data(contents: Contents, staging: Staging, names: Iterator[Location],
         )
         records = (record for batch in table.to_batches(4096) for record in batch.to_pylist())
         with data_file(staging, next(names), schema, more) as writer:
-            for i, row, cell in zip(rows.tolist(), records, _cells(data_rows, rows), strict=True):
+            for i, row, cell in zip(rows.tolist(), records, stored.cells(rows), strict=True):
                 progress(done := done + 1, len(data_rows))
                 # By content, so that a damaged copy cannot displace a sound one.
                 key = (alike[i], row["sha256"] if cell is None else hashlib.sha256(cell).digest())
@@ -114,23 +80,23 @@ def _merge_data(contents: Contents, staging: Staging, names: Iterator[Location],
 
 
 def _write(
-    contents: Contents, staging: Staging, name: Callable[[str], Iterator[Location]], progress: Progress
+    stored: StoredRows, staging: Staging, name: Callable[[str], Iterator[Location]], progress: Progress
 ) -> None:
-    if len(contents.catalogue):
-        _merge_data(contents, staging, name("data"), progress)
-    rows, names = contents.replay.rows, name("annotations")
-    more = _custom_keys(contents.source.of_kind(ANNOTATION_TYPE))
-    for _, variant in fields.variants({n: column.take(rows) for n, column in contents.log.columns.items()}):
+    if len(stored.data_rows):
+        _merge_data(stored, staging, name("data"), progress)
+    names = name("annotations")
+    more = _custom_keys(stored.files_of(ANNOTATION_TYPE))
+    for _, variant in fields.variants(stored.log_columns()):
         write_log(staging, next(names), pa.table(variant), more)
 
 
 def merge_files(
     sources: Any, target: Any, overwrite: bool, options: Mapping[str, Any] | None, progress: Progress
 ) -> None:
-    contents = open_deposit(sources, storage_options=options)._view.contents
-    if contents.faults:
+    stored = stored_rows(open_deposit(sources, storage_options=options))
+    if stored.faults:
         raise InvalidError(
-            f"merging would lose {len(contents.faults):,} bad rows. The first: {contents.faults[0]}"
+            f"merging would lose {len(stored.faults):,} bad rows. The first: {stored.faults[0]}"
         )
     place, written = Location.of(target, options), set()
 
@@ -152,21 +118,21 @@ def merge_files(
 
     if place.name.endswith(".parquet") and not place.is_folder():
         with Staging(overwrite) as staging:
-            _write(contents, staging, only_file, progress)
+            _write(stored, staging, only_file, progress)
     elif not (
         old := [Location(place.store, path) for path in place.fs.ls(place.path, detail=False)]
         if place.exists()
         else []
     ):
         with staged_folder(place) as folder, Staging() as staging:
-            _write(contents, staging, into(folder), progress)
+            _write(stored, staging, into(folder), progress)
     elif not overwrite:
         raise ExistsError(
             f"{place.label}: is not empty; pass overwrite=True to replace the merged files in it"
         )
     else:
         with Staging(overwrite) as staging:
-            _write(contents, staging, into(place), progress)
+            _write(stored, staging, into(place), progress)
         for stale in old:
             if _OURS.fullmatch(stale.name) and stale.name not in written:
                 stale.fs.rm_file(stale.path)

@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from crab_xarray.deposit.catalogue import sample_bytes
 from crab_xarray.model import columnar
+from crab_xarray.model.columnar import sample_bytes
 from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, LIST_KEYS, plain
 from crab_xarray.model.layout import RAW, SUFFIXES
 from crab_xarray.storage.blob import Blob
@@ -95,7 +95,7 @@ class DataWriter:
         size = 0 if cell is None else cell.size
         if self._bytes + size > GROUP_BYTES or len(self._rows) >= GROUP_ROWS:
             self.flush()
-        data = None if cell is None else cell._view()
+        data = None if cell is None else cell._buffer()
         if data is not None:
             # A small view is copied: its array may change, or be part of a large block.
             data = bytes(data) if size < GROUP_BYTES else data

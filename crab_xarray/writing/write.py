@@ -15,7 +15,7 @@ from crab_xarray.codecs.base import Declared, Decoder
 from crab_xarray.codecs.conform import Conformed, match_axes, open_decoder
 from crab_xarray.codecs.encode import encode, quality_of
 from crab_xarray.codecs.registry import find_codec
-from crab_xarray.deposit.statistics import slabs
+from crab_xarray.deposit.access import slabs
 from crab_xarray.errors import InvalidError, naming, quoted
 from crab_xarray.model import extras
 from crab_xarray.model import udt as udts

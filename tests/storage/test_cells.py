@@ -76,7 +76,7 @@ def test_cells_agree_with_pyarrow(tmp_path_factory, cells, options, writer):
         if "DELTA" not in encoding or writer in ("duckdb", "polars"):
             patch.setattr(Chunk, "_with_pyarrow", lambda self: pytest.fail("fell back"))
         for number, home in enumerate(entries.row_groups):
-            own = np.flatnonzero(entries.home == number)
+            own = np.flatnonzero(entries.row_group == number)
             places = [column[own].tolist() for column in (entries.row, entries.before, entries.size)]
             together = home.chunk.read(*places) if home.chunk else [None] * len(own)
             alone = [home.chunk and home.chunk.blob(*place) for place in zip(*places, strict=True)]

@@ -30,6 +30,8 @@ def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 class Resolver:
+    """Loads the declarations under one prefix, with those that they refer to."""
+
     def __init__(self, prefix: Location, allow_uris: Any = None) -> None:
         self._prefix, self._allowed = prefix, allow_uris
         self._documents: dict[str, Any] = {}

@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from crab_xarray.annotations.log import Boxes
+from crab_xarray.deposit.access import target_finder
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import InvalidError, naming, quoted
 from crab_xarray.interop._common import (
@@ -30,7 +31,6 @@ from crab_xarray.model.columns import EXTENTS, FIELD, list_array, matrix
 from crab_xarray.model.udt import try_binary
 from crab_xarray.storage.sources import Location
 from crab_xarray.writing.annotate import annotate
-from crab_xarray.writing.boxes import Targets
 
 OURS = "crab_xarray.regions:"
 
@@ -85,7 +85,9 @@ def from_crab(
             axis, step, origin = np.array(rule, float).reshape(-1, 3)[fragment].T
             middle = (lower + upper)[np.arange(len(regions)), axis.astype(int)] / 2
             columns[name] = pa.array(origin + middle * step)
-        extents = pa.array([[ruler.size for ruler in entry] for entry in scales], EXTENTS).take(fragment)
+        extents = pa.array([[axis_scale.size for axis_scale in entry] for entry in scales], EXTENTS).take(
+            fragment
+        )
         ours = {
             "udt": pa.array(list(udts), pa.string()).take(fragment),
             "start": ends[0],
@@ -105,14 +107,14 @@ def _restore(columns: Mapping[str, pa.Array], dep: Deposit, udt: Any, losses: Lo
     which, names = columnar.encode(columns[f"{OURS}udt"])
     rows = np.arange(len(which))
     if udt is not None:
-        find = dep._view.contents.find
+        find = target_finder(dep).find
         rows = np.flatnonzero(np.array([find(name) == find(udt) for name in names.to_pylist()], bool)[which])
         if not len(rows):
             return None
         if len(rows) < len(which):
             losses.add(f"{len(which) - len(rows):,} points are on other entries")
     used, which = np.unique(which[rows], return_inverse=True)
-    targets = Targets.named(dep._view, names.take(used).to_pylist())
+    targets = target_finder(dep).named(names.take(used).to_pylist())
     (lower, ndim, _), (upper, _, _), (origin, _, _) = (
         matrix(columns[OURS + name].cast(EXTENTS).take(rows), fill)
         for name, fill in (("start", 0), ("stop", 1), ("extents", 1))
@@ -201,7 +203,7 @@ def to_crab(
             scales = () if udt is None else scales_of(dep, [udt])[0]
             table = _restore(columns, dep, udt, losses) if ours else None
             if table is None:
-                space, find = metadata.get("space"), dep._view.contents.find
+                space, find = metadata.get("space"), target_finder(dep).find
                 foreign = ours or (
                     space is not None and not (try_binary(space) and udt and find(space) == find(udt))
                 )
@@ -220,7 +222,10 @@ def to_crab(
 def _overlay(
     columns: Mapping[str, pa.Array], metadata: Mapping[str, str], scales: Any, by: str, losses: Losses
 ) -> tuple[dict[str, Any], dict[str, pa.Array]]:
-    unit, axes = metadata.get("unit", ""), [ruler for ruler in scales if ruler.name in ("x", "y", "z")]
+    unit, axes = (
+        metadata.get("unit", ""),
+        [axis_scale for axis_scale in scales if axis_scale.name in ("x", "y", "z")],
+    )
     if not set("xyz") <= set(columns) or not axes:
         raise InvalidError(
             "only a table with x, y and z can be laid on an entry, and only on one with such axes"
@@ -235,10 +240,10 @@ def _overlay(
         owner, fields = np.arange(len(columns["x"])), _point_fields(columns)
     fields["neurarrow_unit"] = pa.repeat(unit, count := int(owner.max(initial=-1)) + 1)
     bounds = {}
-    for ruler in axes:
-        values = columns[ruler.name].to_numpy(zero_copy_only=False) * METRES.get(unit, 1)
-        starts, stops = outward(*[ruler.positions(values, "m" if unit else "")] * 2)
-        bounds[ruler.name] = low, high = tuple(np.full((2, count), np.nan))
+    for axis_scale in axes:
+        values = columns[axis_scale.name].to_numpy(zero_copy_only=False) * METRES.get(unit, 1)
+        starts, stops = outward(*[axis_scale.positions(values, "m" if unit else "")] * 2)
+        bounds[axis_scale.name] = low, high = tuple(np.full((2, count), np.nan))
         np.fmin.at(low, owner, starts)
         np.fmax.at(high, owner, stops)
     for name in sorted(set("xyz") - set(bounds)):

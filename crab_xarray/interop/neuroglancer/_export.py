@@ -15,7 +15,15 @@ import pyarrow.parquet as pq
 
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import InvalidError, UnknownError, quoted
-from crab_xarray.interop._common import AxisScale, Losses, Progress, field_arrays, fixed_lists, scales_of
+from crab_xarray.interop._common import (
+    AxisScale,
+    Losses,
+    Progress,
+    field_arrays,
+    fixed_lists,
+    scales_of,
+    stored_text,
+)
 from crab_xarray.interop.neuroglancer._index import morton, write_index
 from crab_xarray.interop.neuroglancer._records import property_dtype
 from crab_xarray.interop.neuroglancer._spatial import build_levels
@@ -129,7 +137,7 @@ def _boxes(
     scales: Sequence[AxisScale], lower: np.ndarray, upper: np.ndarray, losses: Losses
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the corners in float32, rounded outward, and the position of the entry's first sample."""
-    shift = np.array([ruler.origin / ruler.step if ruler.unit in UNITS else 0 for ruler in scales])
+    shift = np.array([scale.origin / scale.step if scale.unit in UNITS else 0 for scale in scales])
     corners = []
     for exact, away in ((lower + shift, -np.inf), (upper + shift, np.inf)):
         near = exact.astype(np.float32)
@@ -192,13 +200,13 @@ def from_crab(
         boxes, origin = _boxes(scales, lower, upper, losses)
         specs, records = _records(boxes, {n: a for n, a in fields.items() if n not in relationships}, losses)
         dimensions = {}
-        for ruler, name in zip(scales, unique_names(identifier(ruler.name) for ruler in scales), strict=True):
-            dimensions[name] = [ruler.step, ruler.unit] if ruler.unit in UNITS else [1, ""]
-            if ruler.irregular or ruler.unit not in ("", *UNITS):
-                losses.add(f"axis {ruler.name} counts samples, since the viewer has no such scale or unit")
+        for scale, name in zip(scales, unique_names(identifier(scale.name) for scale in scales), strict=True):
+            dimensions[name] = [scale.step, scale.unit] if scale.unit in UNITS else [1, ""]
+            if scale.irregular or scale.unit not in ("", *UNITS):
+                losses.add(f"axis {scale.name} counts samples, since the viewer has no such scale or unit")
         corners = boxes.astype(float).reshape(-1, 2, len(scales))
         ends = np.vstack(
-            [origin, origin + [max(ruler.size, 1) for ruler in scales], *corners.transpose(1, 0, 2)]
+            [origin, origin + [max(scale.size, 1) for scale in scales], *corners.transpose(1, 0, 2)]
         )
         origin, extent = ends.min(axis=0), np.ptp(ends, axis=0)
         info: dict[str, Any] = {"@type": "neuroglancer_annotations_v1", "dimensions": dimensions}
@@ -230,10 +238,10 @@ def from_crab(
         report(steps - 1, steps)
 
         # Lengths compare only within one unit.
-        comparable = len({ruler.unit for ruler in scales}) == 1
-        scales = np.array([ruler.step if comparable else 1 for ruler in scales])
+        comparable = len({scale.unit for scale in scales}) == 1
+        sides = np.array([scale.step if comparable else 1 for scale in scales])
         for number, level in enumerate(
-            build_levels(corners[:, 0] - origin, corners[:, 1] - origin, extent, scales, limit)
+            build_levels(corners[:, 0] - origin, corners[:, 1] - origin, extent, sides, limit)
         ):
             codes, first, lists = _grouped(morton(level.cells, level.grid), level.annotations, records)
             names = None if sharded else ["_".join(map(str, cell)) for cell in level.cells[first].tolist()]
@@ -252,7 +260,9 @@ def from_crab(
             "stop": fixed_lists(upper),
         }
         table = pa.table(exact | {FIELD + name: array for name, array in fields.items()})
-        table = table.replace_schema_metadata({"axes": repr(scales), "dimensions": json.dumps(dimensions)})
+        table = table.replace_schema_metadata(
+            {"axes": stored_text(scales), "dimensions": json.dumps(dimensions)}
+        )
         pq.write_table(table, sink := pa.BufferOutputStream(), compression="zstd")
         put(out / SIDECAR, sink.getvalue())
         put(out / "info", json.dumps(info).encode())

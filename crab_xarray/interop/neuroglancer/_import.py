@@ -13,7 +13,15 @@ import pyarrow.parquet as pq
 
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import InvalidError, naming
-from crab_xarray.interop._common import AxisScale, Losses, import_boxes, inside, outward, scales_of
+from crab_xarray.interop._common import (
+    AxisScale,
+    Losses,
+    import_boxes,
+    inside,
+    outward,
+    scales_of,
+    stored_text,
+)
 from crab_xarray.interop.neuroglancer._export import SIDECAR, identifier
 from crab_xarray.interop.neuroglancer._read import Collection
 from crab_xarray.interop.neuroglancer._records import GEOMETRY, Batch
@@ -56,15 +64,17 @@ def _our_own(
     fields = {
         name.removeprefix(FIELD): plain(table[name]) for name in table.column_names if name.startswith(FIELD)
     }
-    if table.schema.metadata[b"axes"].decode() != repr(tuple(scales)) or not len(table):
+    if table.schema.metadata[b"axes"].decode() != stored_text(scales) or not len(table):
         return None, fields
     lower, upper = (matrix(table[end].cast(pa.list_(pa.uint64())), 0)[0] for end in ("start", "stop"))
-    return {ruler.name: (lower[:, axis], upper[:, axis]) for axis, ruler in enumerate(scales)}, fields
+    return {
+        axis_scale.name: (lower[:, axis], upper[:, axis]) for axis, axis_scale in enumerate(scales)
+    }, fields
 
 
 def _bounds(collection: Collection, batch: Batch, scales: Sequence[AxisScale], losses: Losses) -> Bounds:
     dimensions = collection.info["dimensions"]
-    by_name = {identifier(ruler.name): ruler for ruler in scales}
+    by_name = {identifier(axis_scale.name): axis_scale for axis_scale in scales}
     plain_names = [name.rstrip("'^").lower() for name in dimensions]
     matched = [by_name.get(name) or by_name.get(_ALIASES.get(name, "")) for name in plain_names]
     if not any(matched) and len(scales) == len(matched):
@@ -76,14 +86,14 @@ def _bounds(collection: Collection, batch: Batch, scales: Sequence[AxisScale], l
         )
     low, high = collection.extent(batch.vectors)
     bounds = {}
-    for axis, ((name, scale), ruler) in enumerate(zip(dimensions.items(), matched, strict=True)):
-        if ruler is None:
+    for axis, ((name, scale), axis_scale) in enumerate(zip(dimensions.items(), matched, strict=True)):
+        if axis_scale is None:
             losses.add(f"the entry has no axis {name}, which stays only in the geometry fields")
             continue
         size, text = scale if isinstance(scale, list) else (1, "")
         unit, power = base_unit(text)
-        bounds[ruler.name] = outward(
-            *(ruler.positions(end[:, axis] * size * 10.0**power, unit) for end in (low, high))
+        bounds[axis_scale.name] = outward(
+            *(axis_scale.positions(end[:, axis] * size * 10.0**power, unit) for end in (low, high))
         )
     return bounds
 

@@ -58,6 +58,8 @@ def unmorton(codes: np.ndarray, grid: Sequence[int]) -> np.ndarray:
 
 
 class Sharding:
+    """A checked sharding specification, which gives each key one shard and one minishard."""
+
     def __init__(self, spec: Mapping[str, Any]) -> None:
         self.preshift, self.minishard_bits, self.shard_bits = bits = [
             spec[f"{n}_bits"] for n in ("preshift", "minishard", "shard")

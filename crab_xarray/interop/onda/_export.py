@@ -15,6 +15,7 @@ import pyarrow as pa
 import xarray as xr
 
 from crab_xarray.annotations.fields import to_objects
+from crab_xarray.deposit import access
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import InvalidError, naming, quoted
 from crab_xarray.interop._common import AxisScale, Losses, Progress, field_arrays, scales_of
@@ -190,9 +191,9 @@ def _annotations(
 def _kept_beside(dep: Deposit, manifest: Manifest, udts: set[str]) -> dict[str, Signal]:
     """Restore what had no place in CRAB; give the signals that never had samples."""
     lost: dict[str, Signal] = {}
-    for key, text in sorted({item for file in dep._source.files for item in file.footer.keys.items()}):
+    for key, text in access.footer_items(dep):
         if key.startswith(FOOTER_KEY):
-            kept, whole = loads(text), not dep._queries
+            kept, whole = loads(text), not access.is_selection(dep)
             lost |= {udt: Signal(**signal) for udt, signal in kept["signals"].items() if whole or udt in udts}
             recordings = {signal.recording for signal in lost.values()}
             manifest.recordings |= {
@@ -238,7 +239,7 @@ def from_crab(
         ):
             if progress:
                 progress(done, len(entries))
-            times = [axis for axis, ruler in enumerate(scales) if ruler.unit == "s" and ruler.size]
+            times = [axis for axis, scale in enumerate(scales) if scale.unit == "s" and scale.size]
             if len(times) != 1 or len(scales) > 2:
                 continue
             array = dep.to_dataset(udt=udt, mask_and_scale=False)["data"]
@@ -258,7 +259,7 @@ def from_crab(
             signals.setdefault(udt, (signal, 0))
         if not signals and not manifest.recordings and not manifest.annotations:
             raise InvalidError(
-                f"{dep._source.label}: no entry has the axes (time) or (time, channel) with a step in seconds"
+                f"{access.label(dep)}: no entry has the axes (time) or (time, channel) with a step in seconds"
             )
         if not (carried := regions["udt"].isin(list(signals))).all():
             losses.add(f"{(~carried).sum():,} regions are on entries that were not written")

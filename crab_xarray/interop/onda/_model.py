@@ -25,6 +25,8 @@ RECORDS_FIELD = "onda_annotations"
 
 @dataclass
 class Signal:
+    """One signal of a recording, as either layout describes it."""
+
     recording: str
     label: str
     sensor_type: str
@@ -83,6 +85,8 @@ class Signal:
 
 @dataclass
 class Annotation:
+    """One annotated span of a recording."""
+
     recording: str
     start: int
     stop: int
@@ -92,6 +96,8 @@ class Annotation:
 
 @dataclass
 class Manifest:
+    """All that a dataset's tables say, without its samples."""
+
     signals: list[Signal] = field(default_factory=list)
     annotations: list[Annotation] = field(default_factory=list)
     # For each recording, "duration" and "custom" (as MessagePack) where the version has them.

@@ -1,0 +1,60 @@
+"""The operations by which other layers use a deposit. Nothing outside this folder sees its insides."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from crab_xarray.deposit import groups, summary
+from crab_xarray.deposit import verify as checks
+from crab_xarray.deposit.core import Deposit
+from crab_xarray.deposit.groups import Group, listing
+from crab_xarray.deposit.search import as_udts
+from crab_xarray.deposit.statistics import slabs
+from crab_xarray.deposit.stored import StoredRows
+from crab_xarray.deposit.targets import TargetFinder, Targets
+
+__all__ = ["Group", "StoredRows", "TargetFinder", "Targets", "as_udts", "listing", "slabs"]
+
+
+def stack_groups(dep: Deposit, named: bool, sha256: Any, group: str | None, tree: bool) -> dict[str, Group]:
+    """Give the groups to open: all for a ``tree``, else just one. ``named`` says that UDTs were listed."""
+    found = groups.choose(dep._view, named, sha256, group, tree)
+    dep._checked()
+    return found
+
+
+def closer(dep: Deposit) -> Any:
+    """Give a function that closes a deposit, and that is small to pickle."""
+    return dep._closer
+
+
+def label(dep: Deposit) -> str:
+    return dep._source.label
+
+
+def is_selection(dep: Deposit) -> bool:
+    return bool(dep._queries)
+
+
+def footer_items(dep: Deposit) -> list[tuple[bytes, bytes]]:
+    """Give the distinct keys and values of all footers, in order."""
+    return sorted({item for file in dep._source.files for item in file.footer.keys.items()})
+
+
+def target_finder(dep: Deposit) -> TargetFinder:
+    return TargetFinder(dep._view)
+
+
+def stored_rows(dep: Deposit) -> StoredRows:
+    return StoredRows(dep._view.contents)
+
+
+def describe(dep: Deposit, as_text: bool = False) -> Any:
+    facts = summary.summarise(dep._view)
+    return summary.as_text(facts) if as_text else facts
+
+
+def verify(dep: Deposit, progress: checks.Progress) -> pd.DataFrame:
+    return checks.verify(dep._view, progress)
