@@ -3,6 +3,7 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
+  - av>=18
   - click>=8.2
   - dask-core>=2025.10.0
   - fsspec>=2025.10.0
@@ -13,6 +14,7 @@ dependencies:
   - pyarrow>=22
   - rich>=14
   - s3fs>=2025.10.0
+  - scipy>=1.15
   - pysoundfile>=0.13.1
   - tifffile>=2025.10.4
   - xarray>=2026.7.0

@@ -20,6 +20,16 @@ def timed(*works, repeats=5, before=None):
     return [statistics.median(found) for found in times]
 
 
+def made(path, make):
+    if not path.exists():
+        make(path)
+    return path
+
+
+def size(nbytes):
+    return f"{nbytes / 1e6:,.0f} MB" if nbytes >= 1e7 else f"{nbytes / 1e6:.2g} MB"
+
+
 def duration(seconds):
     return f"{seconds:.2f} s" if seconds >= 1 else f"{seconds * 1000:.3g} ms"
 
@@ -32,22 +42,25 @@ class Result:
     peer_name: str
     ours: float
     peer: float
-    target: float
+    target: float | None = None
     within: bool = False
     show: object = duration
 
+    @property
+    def ratio(self):
+        return self.ours / self.peer if self.within else self.peer / self.ours
+
     def row(self):
-        ratio = self.ours / self.peer if self.within else self.peer / self.ours
-        met = ratio <= self.target if self.within else ratio >= self.target
-        noun, bound = ("cost", "at most") if self.within else ("speed", "at least")
-        cells = [
-            self.work,
-            self.peer_name,
-            self.show(self.ours),
-            self.show(self.peer),
-            f"{ratio:.2f}x {noun}",
-        ]
-        return "| " + " | ".join([*cells, f"{bound} {self.target:g}x", "met" if met else "**missed**"]) + " |"
+        ratio = f"{self.ratio:.2f}x {'cost' if self.within else 'speed'}"
+        return (
+            f"| {self.work} | {self.peer_name} | {self.show(self.ours)} | {self.show(self.peer)} | {ratio} |"
+        )
+
+    def misses(self):
+        met = self.target is None or (self.ratio <= self.target if self.within else self.ratio >= self.target)
+        return (
+            [] if met else [f"Missed: {self.work} is at {self.ratio:.2f}x, for a target of {self.target:g}x"]
+        )
 
 
-HEADER = "| Work | Peer | Ours | Peer's | Ratio | Target | |\n|---|---|---|---|---|---|---|"
+HEADER = "| Work | Peer | Ours | Peer's | Ratio |\n|---|---|---|---|---|"

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+from harness import made
 
 import crab_xarray as cx
 
 TYPES = ["spatial 3.5714285714285716e-07 m"] * 2
 START = 1_750_000_000
+COUNT = 50_000
 
 
 def udt(number):
@@ -97,3 +99,11 @@ def write_video(path, frames):
     source = f"-v error -f lavfi -i testsrc2=size=1280x720:rate=30,noise=alls=6:allf=t -frames:v {frames}"
     options = f"{source} -c:v libx264 -preset veryfast -g 60 -pix_fmt yuv420p"
     subprocess.run([imageio_ffmpeg.get_ffmpeg_exe(), *options.split(), path], check=True)
+
+
+def plankton(root):
+    def make(folder):
+        write_ours(folder, COUNT)
+        write_whole_regions(folder)
+
+    return made(root / "plankton", make)

@@ -58,6 +58,34 @@ class LossWarning(CrabWarning):
     """A write or a conversion could not carry everything."""
 
 
+class DenseWarning(CrabWarning):
+    """An operation made a ragged array dense."""
+
+
+class RenditionWarning(CrabWarning):
+    """The default among an entry's renditions is arbitrary."""
+
+
+class UnitsWarning(CrabWarning):
+    """Positions may not be in the units that were meant."""
+
+
+class QueryWarning(CrabWarning):
+    """A query's value cannot match the type of its field."""
+
+
+class MediaWarning(CrabWarning):
+    """A recording is not as its header says, and was read as it is."""
+
+
+class SkippedFileWarning(CrabWarning):
+    """A file was left out."""
+
+
+class TimeWarning(CrabWarning):
+    """A collection time may not be the one that was meant."""
+
+
 class InvalidError(CrabError, ValueError):
     """Content or an argument breaks a rule."""
 

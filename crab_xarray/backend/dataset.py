@@ -10,12 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from crab_xarray.annotations.fields import SPELT_OUT
-from crab_xarray.annotations.log import Boxes
-from crab_xarray.annotations.raster import Raster
 from crab_xarray.backend import shims
 from crab_xarray.backend.coordinates import Coordinates, fit_of
 from crab_xarray.backend.fit import Fit
+from crab_xarray.backend.regions import add_regions
 from crab_xarray.backend.stack import DataStack, RegionStack, padded_dtype
 from crab_xarray.deposit.access import Group
 from crab_xarray.deposit.data_rows import DataRows
@@ -35,6 +33,7 @@ class DatasetOptions:
     log_scale: str = "first_gap"
     shape: Mapping[str, int] | None = None
     fit: str = "pad"
+    ragged: bool = False
 
 
 def preferred_chunks(shape: Sequence[int], itemsize: int, order: Sequence[int]) -> list[int]:
@@ -115,24 +114,7 @@ class _Builder:
         return self.variable(stack, attrs if unpack else attrs | packing, **stored)
 
     def regions(self, axes: Sequence[Axis], names: np.ndarray) -> dict[str, xr.Variable]:
-        group, lengths = self.group, np.array(self.shape[1:], np.int64)
-        placed = group.boxes()
-        lower, upper, extents = placed.lower, placed.upper, group.extents[placed.entry]
-        whole = ((lower == 0) & (upper == extents)).all(axis=0)
-        if self.fit.sizes:
-            offsets, sizes = self.fit.placement(extents)
-            scaled = Boxes(lower, upper, np.maximum(extents, 1), placed.entry).on(sizes)
-            lower, upper = (np.clip(bound + offsets, 0, lengths) for bound in scaled)
-        coords = self.coords
-        coords.add_index("region", np.arange(1, len(lower) + 1))
-        coords.add("region_entry", ("region",), names[placed.entry])
-        for number, axis in enumerate(axes):
-            coords.add_bounds(axis, self.shape[number + 1], lower[:, number], upper[:, number], whole[number])
-        values, spelt_out = group.region_fields(placed, {*coords.variables, *group.dims})
-        coords.add_all("region", values)
-        coords.variables["region_entry"].attrs[SPELT_OUT] = "/".join(spelt_out)
-        coords.add_all("entry", group.entry_fields({*coords.variables, *group.dims}))
-        raster = Raster.of(placed.entry, lower, upper)
+        raster = add_regions(self.coords, self.group, self.fit, axes, self.shape[1:], names)
         variables = {"labels": np.int32, "mask": np.bool_}  # the wider first, in case it sets the chunks
         stacks = {
             n: RegionStack(f"{n}-{self.token}", self.shape, np.dtype(t), raster) for n, t in variables.items()

@@ -50,6 +50,7 @@ class CrabBackendEntrypoint(BackendEntrypoint):
         as_of: Any = None,
         shape: Mapping[str, int] | None = None,
         fit: str = "pad",
+        ragged: bool = False,
         mask_and_scale: bool = True,
         log_scale: str = "first_gap",
         verify: bool | None = None,

@@ -31,6 +31,7 @@ def open_groups(
     group: str | None = None,
     shape: Mapping[str, int] | None = None,
     fit: str = "pad",
+    ragged: bool = False,
     mask_and_scale: bool | None = True,
     log_scale: str = "first_gap",
     **opening: Any,
@@ -54,7 +55,7 @@ def open_groups(
         )
     single = udt is not None and access.as_udts(udt)[1] and bool(found)
     scaled = mask_and_scale is None or bool(mask_and_scale)
-    options = DatasetOptions(deposit.__dask_tokenize__(), single, scaled, log_scale, shape, fit)
+    options = DatasetOptions(deposit.__dask_tokenize__(), single, scaled, log_scale, shape, fit, bool(ragged))
     dropped = [drop_variables] if isinstance(drop_variables, str) else list(drop_variables or ())
     datasets = {}
     for name, members in groups.items():

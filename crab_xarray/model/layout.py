@@ -23,6 +23,8 @@ _ALIASES = {
     "binary/octet-stream": RAW,
     "video/quicktime": "video/mp4",
     "video/m4v": "video/mp4",
+    "video/msvideo": "video/avi",
+    "video/vnd.avi": "video/avi",
     "video/mkv": "video/matroska",
     "video/webm": "video/matroska",
     "audio/mka": "audio/matroska",
@@ -49,6 +51,7 @@ SUFFIXES = {
     ".flac": "audio/flac", ".wav": "audio/wav", ".mp3": "audio/mpeg", ".mka": "audio/matroska",
     ".ogg": "audio/ogg", ".oga": "audio/ogg", ".jpg": "image/jpeg", ".jpeg": "image/jpeg",
     ".jp2": "image/jp2", ".png": "image/png", ".tif": "image/tiff", ".tiff": "image/tiff", ".bin": RAW,
+    ".avi": "video/avi", ".ts": "video/mp2t", ".mts": "video/mp2t", ".m2ts": "video/mp2t",
 }  # fmt: skip
 
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import permutations
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from crab_xarray.codecs.base import Declared, Decoder
-from crab_xarray.codecs.conform import Conformed, match_axes, open_decoder
+from crab_xarray.codecs.base import Declared
+from crab_xarray.codecs.conform import Conformed
+from crab_xarray.codecs.declare import check_types, declare
 from crab_xarray.codecs.encode import encode, quality_of
 from crab_xarray.codecs.registry import find_codec
 from crab_xarray.deposit.access import slabs
@@ -20,7 +20,6 @@ from crab_xarray.errors import InvalidError, naming, quoted
 from crab_xarray.model import extras
 from crab_xarray.model import udt as udts
 from crab_xarray.model.columns import DATA_SCHEMA, parse_time
-from crab_xarray.model.domain import parse_domain
 from crab_xarray.model.layout import RAW, SUFFIXES, parse_axes, parse_dtype, parse_mime
 from crab_xarray.storage.blob import Blob
 from crab_xarray.storage.sources import Location, StorageOptions
@@ -43,13 +42,6 @@ def _identity(entry: Entry) -> dict[str, Any]:
         "last_modified": parse_time(udts.seconds(binary) if entry.collected is None else entry.collected),
         "data_uri": None if entry.data_uri is None else os.fspath(entry.data_uri),
     }
-
-
-def _check_types(domain_types: Sequence[str] | None, ndim: int) -> None:
-    if domain_types is not None and (isinstance(domain_types, str) or len(domain_types) != ndim):
-        raise InvalidError(
-            f"domain_types must list one type for each of {ndim} axes, not {quoted(domain_types)}"
-        )
 
 
 def _encoded(values: np.ndarray, mime_type: str, domain_types: str) -> Blob:
@@ -90,36 +82,6 @@ def _array_row(entry: Entry, described: Described) -> Row:
     return row, _encoded(values, entry.mime_type or "", domain_types)
 
 
-def _media_layout(
-    decoder: Decoder, mime_type: str, given: Sequence[str] | None
-) -> tuple[list[int], Sequence[str]]:
-    """Give the extents and domain types of a media file."""
-    if decoder.axes is None:
-        _check_types(given, len(decoder.shape))
-        return list(decoder.shape), given or [""] * len(decoder.shape)
-    sizes = dict(zip(decoder.axes, map(int, decoder.shape), strict=True))
-    roles = [role for role, size in sizes.items() if size != 1 or role not in ("page", "channel")]
-    if given is None:
-        space = "angular" if mime_type.startswith("video/") else "spatial"
-        texts = {
-            "y": space,
-            "x": space,
-            "time": f"temporal {1 / decoder.rate!r} s" if decoder.rate else "temporal",
-        }
-        texts |= {"channel": "chromatic"} if "y" in sizes and sizes.get("channel") in (3, 4) else {}
-        return [sizes[role] for role in roles], [texts.get(role, "feature") for role in roles]
-    if mime_type.startswith("video/") and len(given) == 3:
-        sizes["channel"], roles = 1, roles[:3]
-    kinds = tuple(parse_domain(text).kind for text in given)
-    extents = [sizes[role] for role in roles] + [1] * (len(given) - len(roles))
-    for order in permutations(extents) if len(extents) == len(given) <= 6 else ():
-        if match_axes(
-            tuple(sizes.values()), decoder.axes, Declared(mime_type, order, kinds, decoder.dtype), False
-        ):
-            return list(order), given
-    raise InvalidError(f"domain_types {quoted(given)} do not suit media whose axes are {sizes}")
-
-
 def _media_row(entry: Entry, target: Location) -> Row:
     if (path := entry.data_uri if entry.data is None else entry.data) is None:
         raise InvalidError("it has neither data nor a data_uri")
@@ -136,17 +98,7 @@ def _media_row(entry: Entry, target: Location) -> Row:
         raise InvalidError(f"the suffix of {place.label} does not tell its type; give mime_type")
     blob = Blob(place.file())
     with naming(place.label):
-        decoder = open_decoder(find_codec(mime_type), blob, None)
-        decoder.close()
-        extents, domain_types = _media_layout(decoder, mime_type, entry.domain_types)
-    row = _identity(entry) | {
-        "mime_type": mime_type,
-        "numerical_format": parse_dtype(np.dtype(decoder.dtype).name).name,
-        "domain_types": json.dumps(list(domain_types)),
-        "value_domain": "magnitude",
-        "bit_depth": entry.bit_depth or decoder.bit_depth or np.dtype(decoder.dtype).itemsize * 8,
-        "extents": extents,
-    }
+        row = _identity(entry) | declare(blob, mime_type, entry.domain_types, entry.bit_depth)
     return (row | {"sha256": blob._sha256()}, None) if entry.data is None else (row, blob)
 
 
@@ -159,12 +111,12 @@ def _row(entry: Entry, target: Location) -> Row:
             raise InvalidError(
                 "its array has an entry dimension; select one entry, or pass the array to write"
             )
-        _check_types(entry.domain_types, data.ndim)
+        check_types(entry.domain_types, data.ndim)
         return _array_row(entry, next(split(data, entry.domain_types)))
     if np.ma.is_masked(data):
         raise InvalidError("CRAB has no mask for values; fill the masked array first")
     values = np.asarray(data)
-    _check_types(entry.domain_types, values.ndim)
+    check_types(entry.domain_types, values.ndim)
     return _array_row(entry, Described(values, entry.domain_types or [""] * values.ndim))
 
 
