@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import workloads
 import xarray as xr
 from harness import Result, made, timed
-from workloads import COUNT, plankton, udt
+from workloads import COUNT, plankton_folder, udt
 
 import crab_xarray as cx
 
@@ -36,7 +36,7 @@ def reads(root):
     )
     yield Result("One entry of crabdeposit's file, cold", "crabdeposit", *times, 20)
 
-    path = plankton(root) / "data.parquet"
+    path = plankton_folder(root) / "data.parquet"
     table = lance.dataset(
         made(root / "lance", lambda target: lance.write_dataset(pq.read_table(path), target))
     )
@@ -75,7 +75,7 @@ def loop(path, work):
 
 
 def compute(root):
-    folder = plankton(root)
+    folder = plankton_folder(root)
     path, dep = folder / "data.parquet", cx.open_deposit(folder)
 
     def statistics(image):
@@ -99,7 +99,7 @@ def compute(root):
 
 
 def opening(root):
-    folder = plankton(root)
+    folder = plankton_folder(root)
     small = [name for name in pq.read_schema(folder / "data.parquet").names if name != "data"]
 
     def columns():
@@ -146,7 +146,7 @@ def scaling(root):
             workloads.write_ours(folder, count)
             workloads.write_whole_regions(folder)
 
-        return plankton(root) if count == COUNT else made(root / f"entries-{count}", make)
+        return plankton_folder(root) if count == COUNT else made(root / f"entries-{count}", make)
 
     def files(count):
         return made(

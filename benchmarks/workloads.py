@@ -101,7 +101,7 @@ def write_video(path, frames):
     subprocess.run([imageio_ffmpeg.get_ffmpeg_exe(), *options.split(), path], check=True)
 
 
-def plankton(root):
+def plankton_folder(root):
     def make(folder):
         write_ours(folder, COUNT)
         write_whole_regions(folder)
