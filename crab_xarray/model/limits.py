@@ -22,6 +22,7 @@ _DEFAULTS = {
     "cache_bytes": 128 * 2**20,
     "spool_bytes": 4 * 2**30,
     "ffmpeg_timeout": 60,
+    "retry_seconds": 60,
 }
 _chosen: dict[str, float] = {}
 
@@ -63,13 +64,15 @@ class set_options:
         Temporary disk space for remote media that must be decoded from a local file.
     ffmpeg_timeout : float, default 60
         Seconds for which ``ffmpeg`` may be silent before it is stopped.
+    retry_seconds : float, default 60
+        How long a request keeps trying while a store is throttling it. With 0, nothing is tried again.
     """
 
     def __init__(self, **options: float) -> None:
         for name, value in options.items():
             if name not in _DEFAULTS:
                 raise TypeError(f"unknown option {name!r}; the options are {', '.join(_DEFAULTS)}")
-            if not value > 0:
+            if not (value > 0 or (value == 0 and name == "retry_seconds")):
                 raise ValueError(f"{name} must be positive, not {value!r}")
         self._before = dict(_chosen)
         _chosen.update(options)

@@ -24,6 +24,7 @@ from crab_xarray.model.limits import check_allocation
 from crab_xarray.storage import pages
 from crab_xarray.storage.blob import Blob
 from crab_xarray.storage.cache import CONTENT, INDEXES
+from crab_xarray.storage.checksums import damaged_values
 from crab_xarray.storage.files import Buffer, File
 from crab_xarray.storage.pages import LENGTH, Header, Unsupported
 from crab_xarray.storage.parquet import Footer, read_footer
@@ -102,6 +103,17 @@ class Chunk:
         content = np.frombuffer(self.file.read(low, high), np.uint8).copy()
         prefixes = content[(starts - low)[:, None] + np.arange(4)].view("<u4")[:, 0]
         return (content, starts - low + 4) if np.array_equal(prefixes, sizes) else None
+
+    def check_page(self, row: int) -> None:
+        """Fail if a cell's page has a checksum and does not match it. The chunk is read once a process."""
+        self.file.check()
+        damaged = INDEXES.get(
+            (self.file.key, self.row_group, "checksums"),
+            lambda: list(damaged_values(self.file, self.start, self.stop)),
+            lambda found: 500 + 80 * len(found),
+        )
+        if any(rows is None or row in rows for rows in damaged):
+            raise InvalidError("the Parquet page that holds it fails its checksum")
 
     @staticmethod
     def _position(placement: tuple[list[int], list[int]], before: int) -> int:

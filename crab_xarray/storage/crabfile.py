@@ -65,6 +65,7 @@ def _check(footer: Footer, kind: str) -> None:
             f"data_type is {quoted(kind)}; this version reads {DATA_TYPE} and {ANNOTATION_TYPE}, "
             "so a newer crab_xarray may be needed"
         )
+    footer.refuse_encrypted()
     for choices in _REQUIRED[kind]:
         # Early writers kept the numerical format in the footer.
         if not any(name in footer.leaves or name.encode() in footer.keys for name in choices):

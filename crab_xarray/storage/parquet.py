@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from crab_xarray.errors import InvalidError
+from crab_xarray.errors import CrabError, InvalidError, quoted
 from crab_xarray.storage.files import File, LocalFile, Range
 from crab_xarray.storage.sources import MANY_ROWS, concurrently
 from crab_xarray.storage.thrift import read_struct
@@ -68,6 +68,21 @@ class Footer:
     def __reduce__(self) -> tuple[Any, ...]:
         return Footer, (self.file, self.raw)
 
+    @cached_property
+    def _encrypted(self) -> list[str]:
+        # A signature follows such a footer. Without one, parsing it here would only cost time.
+        if self.metadata.serialized_size == len(self.raw) or 8 not in self._fields:
+            return []
+        hidden = {leaf for group in self._fields[4] for leaf, chunk in enumerate(group[1]) if 8 in chunk}
+        return [name for name, leaves in self.leaves.items() if hidden.intersection(leaves)]
+
+    def refuse_encrypted(self) -> None:
+        """Fail if any column is encrypted: pyarrow aborts the process when asked about one."""
+        if self._encrypted:
+            raise InvalidError(
+                f"column {quoted(self._encrypted[0])} is encrypted; write a decrypted copy with its key"
+            )
+
     def span(self, row_group: int, leaf: int) -> Range:
         column = self.metadata.row_group(row_group).column(leaf)
         offsets = [
@@ -98,6 +113,7 @@ class Footer:
 
     def read(self, columns: Sequence[str], row_groups: Sequence[int]) -> pa.Table:
         """Read those of the columns that the file has."""
+        self.refuse_encrypted()
         columns = [name for name in columns if name in self.leaves]
         if not row_groups:
             return self.schema.empty_table().select(columns)
@@ -110,12 +126,16 @@ class Footer:
             source = _Prefetched(self.file, sorted(self.span(g, leaf) for g in row_groups for leaf in leaves))
         try:
             with source:
-                parquet = pq.ParquetFile(source, metadata=self.metadata, pre_buffer=False)
+                parquet = pq.ParquetFile(
+                    source, metadata=self.metadata, pre_buffer=False, page_checksum_verification=True
+                )
                 table = parquet.read_row_groups(row_groups, columns, use_threads=local)
             table.validate()
             concurrently(
                 lambda column: column.validate(full=True), table.columns, len(table) > 10 * MANY_ROWS
             )
+        except CrabError:  # a fault of the store, not of the file
+            raise
         except (OSError, pa.ArrowException) as error:
             raise InvalidError(f"the Parquet data is damaged ({error})") from None
         finally:
