@@ -11,6 +11,7 @@ from crab_xarray.accessor import dataset as _accessor  # noqa: F401  (registers 
 from crab_xarray.errors import (
     AxisChangedWarning,
     BadRowWarning,
+    CombineWarning,
     CrabError,
     CrabWarning,
     DenseWarning,
@@ -41,6 +42,7 @@ __all__ = [
     "AxisChangedWarning",
     "BadRowWarning",
     "Blob",
+    "CombineWarning",
     "CrabError",
     "CrabWarning",
     "Declared",

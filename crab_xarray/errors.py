@@ -58,6 +58,10 @@ class LossWarning(CrabWarning):
     """A write or a conversion could not carry everything."""
 
 
+class CombineWarning(CrabWarning):
+    """Datasets with different regions were combined."""
+
+
 class DenseWarning(CrabWarning):
     """An operation made a ragged array dense."""
 

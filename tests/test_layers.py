@@ -66,10 +66,12 @@ def test_private_attributes_stay_in_their_layer():
         for path, name in private_uses()
         if path.name != "shims.py" and name in layers.keys() - shared and path.parts[0] not in layers[name]
     ]
+    used = {name for path, name in private_uses() if path.parts[0] not in ("storage", "codecs")}
     # A name that Blob shares with Deposit would pass unseen above.
-    assert "deposit" not in {
-        layer for name in shared if name and name[0] == "_" and name[-1] != "_" for layer in layers[name]
-    }
+    (deposit,) = (node for _, node in nodes(ast.ClassDef) if node.name == "Deposit")
+    assert not [
+        name for path, name in private_uses() if path.parts[0] != "deposit" and name in defined_in(deposit)
+    ]
 
 
 def test_xarrays_internals_are_in_one_module():

@@ -27,9 +27,19 @@ class CrabAccessor:
 
         The columns are ``entry``, ``<axis>_start`` and ``<axis>_stop`` in coordinate units, and each field.
         """
-        from crab_xarray.accessor.regions import region_table
+        from crab_xarray.accessor.regions import public_table
 
-        return region_table(self._dataset)
+        return public_table(self._dataset)
+
+    @property
+    def valid(self) -> xr.DataArray:
+        """xarray.DataArray: True on each entry's own samples and false on padding; lazy, and shaped like ``data``.
+
+        ``(ds.data < 150).where(ds.crab.valid).mean(["y", "x"])`` leaves the padding out.
+        """
+        from crab_xarray.accessor.masks import valid
+
+        return valid(self._dataset)
 
     def mask(self, **fields: Any) -> xr.DataArray:
         """Mask the regions whose fields match.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -11,17 +12,18 @@ import pandas as pd
 import xarray as xr
 
 from crab_xarray import graphs
+from crab_xarray.accessor.axes import PREFIX, Bounded, is_long, spans
 from crab_xarray.accessor.regions import (
-    PREFIX,
     bounded_axes,
+    entry_names,
     field_of,
     has_regions,
-    is_long,
     region_table,
-    spans,
+    true_spans,
 )
 from crab_xarray.annotations.fields import SPELT_OUT, from_coordinate, matches
 from crab_xarray.annotations.raster import Raster
+from crab_xarray.backend.region_index import ADVICE
 from crab_xarray.backend.stack import RegionStack, own_share, read_outer
 from crab_xarray.errors import InvalidError
 
@@ -47,22 +49,38 @@ def _ranked(dataset: xr.Dataset, along: str, start: Any, stop: Any) -> tuple[Any
     return ranks.reshape(coordinate.shape), np.searchsorted(distinct, start), np.searchsorted(distinct, stop)
 
 
-def _mask_data(dataset: xr.Dataset, template: xr.DataArray, table: pd.DataFrame) -> Any:
-    owner, ranks, dims = np.zeros(len(table), np.int64), [np.zeros((), np.int64)], [()]  # type: Any, Any, Any
-    if "entry" in dataset.variables:
-        numbers, names = pd.factorize(dataset["entry"].values.ravel(), use_na_sentinel=False)
-        owner = pd.Index(names).get_indexer(table["entry"])
-        ranks, dims = [numbers.reshape(dataset["entry"].shape)], [dataset["entry"].dims]
-    axes = bounded_axes(dataset)
-    lower, upper = np.zeros((2, len(table), len(axes)), np.int64)
-    for i, axis in enumerate(axes):
-        rank, lower[:, i], upper[:, i] = _ranked(
-            dataset, axis.along, *(table[n].to_numpy() for n in (axis.start, axis.stop))
+def _mask_data(
+    dataset: xr.Dataset, template: xr.DataArray, table: pd.DataFrame, axes: Sequence[Bounded]
+) -> Any:
+    owner, numbers = np.zeros(len(table), np.int64), xr.Variable((), 0)
+    if (entries := entry_names(dataset)) is not None:
+        codes, names = pd.factorize(entries.values.ravel(), use_na_sentinel=False)
+        owner, numbers = (
+            pd.Index(names).get_indexer(table["entry"]),
+            xr.Variable(entries.dims, codes.reshape(entries.shape)),
         )
-        ranks, dims = [*ranks, rank], [*dims, dataset.variables[axis.along].dims]
+    bounds = [(axis.along, table[axis.start].to_numpy(), table[axis.stop].to_numpy()) for axis in axes]
+    return _boxes_data(dataset, template, numbers, owner, bounds)
+
+
+def _boxes_data(
+    dataset: xr.Dataset,
+    template: xr.DataArray,
+    entries: xr.Variable,
+    owner: np.ndarray,
+    bounds: Sequence[tuple[Any, ...]],
+) -> Any:
+    """Give the lazy mask of boxes, each on the entries whose number is its ``owner``."""
+    ranks, dims = [entries.values], [entries.dims]
+    lower, upper = np.zeros((2, len(owner), len(bounds)), np.int64)
+    for i, (along, start, stop) in enumerate(bounds):
+        rank, lower[:, i], upper[:, i] = _ranked(dataset, along, start, stop)
+        ranks, dims = [*ranks, rank], [*dims, dataset.variables[along].dims]
     used = [dim for own in dims for dim in own]
     if stray := set(used) - set(template.dims):
-        raise InvalidError(f"{template.name!r} lacks the dimensions {stray}, along which regions lie")
+        raise InvalidError(
+            f"{template.name!r} lacks the dimensions {stray}, along which regions lie. If datasets were combined, {ADVICE}"
+        )
     raster, by_points = Raster.of(owner, lower, upper), len(used) > len(set(used)) or max(map(len, dims)) > 1
     shape = tuple(len(rank) if isinstance(rank, range) else rank.size for rank in ranks)
     stack = RegionStack("", shape, np.dtype(bool), raster)
@@ -101,19 +119,35 @@ def _like(template: xr.DataArray, data: Any) -> xr.DataArray:
 
 def mask(dataset: xr.Dataset, fields: Mapping[str, Any]) -> xr.DataArray:
     table, template = _table(dataset), main_array(dataset)
+    axes = bounded_axes(dataset, table)
     for name, wanted in fields.items():
         values = field_of(table, name)
         # Without the attr, nothing says which text stands for numbers.
         spelt_out = dataset.variables["region_entry"].attrs.get(SPELT_OUT, column := f"{PREFIX}{values.name}")
         table = table[matches(from_coordinate(values.to_numpy(), column in spelt_out.split("/")), wanted)]
-    return _like(template, _mask_data(dataset, template, table))
+    return _like(template, _mask_data(dataset, template, table, axes))
 
 
 def masks(dataset: xr.Dataset, by: str) -> xr.DataArray:
     table, template = _table(dataset), main_array(dataset)
     codes, names = pd.factorize(field_of(table, by), sort=True)
-    layers = [_mask_data(dataset, template, table[codes == code]) for code in range(len(names))]
+    axes = bounded_axes(dataset, table)
+    layers = [_mask_data(dataset, template, table[codes == code], axes) for code in range(len(names))]
     data = da.stack(layers) if layers else da.empty((0, *template.shape), dtype=bool, chunks=-1)
     # The field's coordinate along the entries would clash with the new dimension.
     stacked = template.drop_vars(by, errors="ignore").coords.assign({by: np.asarray(names)})
     return xr.DataArray(data, stacked, (by, *template.dims), "mask")
+
+
+def valid(dataset: xr.Dataset) -> xr.DataArray:
+    """Mask each entry's own samples, as if they were one region."""
+    template, found = main_array(dataset), true_spans(dataset)
+    if has_regions(dataset):
+        bounded_axes(dataset)
+    dims = next((start.dims for _, start, _ in found), ())
+    count = math.prod(dataset.sizes[dim] for dim in dims)
+    numbers = xr.Variable(dims, np.arange(count).reshape([dataset.sizes[dim] for dim in dims]))
+    bounds = [
+        (along, *(end.set_dims(numbers.sizes).values.ravel() for end in ends)) for along, *ends in found
+    ]
+    return _like(template, _boxes_data(dataset, template, numbers, np.arange(count), bounds)).rename("valid")

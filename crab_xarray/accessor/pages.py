@@ -55,7 +55,13 @@ class HtmlPage:
         Parameters
         ----------
         path : str or path
+            Ending in ``.html`` or ``.htm``, or without a suffix.
         """
+        if (suffix := Path(path).suffix.lower()) not in ("", ".html", ".htm"):
+            raise InvalidError(
+                f"{os.fspath(path)}: a page is saved as HTML, not as {suffix}. For a picture, a sound or a video, "
+                "use ds.crab.save(path)"
+            )
         head = f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{self._title}</title>'
         Path(path).write_text(f"{head}<body>{self._repr_html_()}</body></html>\n", encoding="utf-8")
 

@@ -17,8 +17,9 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from crab_xarray.accessor import views
+from crab_xarray.accessor.axes import between, is_long, spans
 from crab_xarray.accessor.masks import main_array
-from crab_xarray.accessor.regions import between, bounded_axes, field_of, is_long, region_table, spans
+from crab_xarray.accessor.regions import bounded_axes, field_of, region_table
 from crab_xarray.errors import printable
 
 _AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}

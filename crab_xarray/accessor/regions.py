@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from xarray.indexes import PandasIndex
 
+from crab_xarray.accessor.axes import PREFIX, Bounded, between, converted, find_axes, stated_in
+from crab_xarray.accessor.probes import check_labels
+from crab_xarray.backend.region_index import ADVICE
+from crab_xarray.backend.regions import ENTRY_COUNT
 from crab_xarray.errors import AxisChangedWarning, InvalidError, UnknownError, quoted, warn
-from crab_xarray.model.axis_link import AxisLink, links_of
-from crab_xarray.model.columnar import bisect
+from crab_xarray.model.axis_link import links_of, reference
 from crab_xarray.model.columns import FIELD
 from crab_xarray.model.udt import try_binary
-
-PREFIX = "region_"
 
 
 def values_of(variable: xr.DataArray | xr.Variable) -> np.ndarray:
@@ -30,17 +29,33 @@ def values_of(variable: xr.DataArray | xr.Variable) -> np.ndarray:
 
 
 def has_regions(dataset: xr.Dataset) -> bool:
-    return "region_entry" in dataset.variables and "region" in dataset.variables
+    if missing := {"region", "region_entry"} - set(dataset.variables):
+        bounds = [name for name, link in links_of(dataset.variables).items() if link.whole is not None]
+        if bounds and dataset.variables[bounds[0]].size:
+            raise InvalidError(
+                f"the regions have lost their coordinate {min(missing)!r}; keep it and its name"
+            )
+    return not missing
 
 
 def _owners(dataset: xr.Dataset) -> xr.Variable:
     """Give each region's entry."""
     owners = dataset.variables["region_entry"]
     if owners.dims != dataset.variables["region"].dims:
-        raise InvalidError(
-            "the regions of several datasets were concatenated; open their files as one source instead"
-        )
+        raise InvalidError(f"the regions of several datasets were concatenated; {ADVICE}")
     return owners
+
+
+def entry_names(dataset: xr.Dataset) -> xr.Variable | None:
+    """Give the entries under the names that their regions know them by."""
+    if (name := reference(dataset.variables, "entry")[0]) is None:
+        return None
+    names, own = dataset.variables[name], dataset.variables.get("entry")
+    if name != "entry" and own is not None and has_regions(dataset):
+        owners = pd.Index(values_of(_owners(dataset)), dtype=object)
+        if not _has_udts(owners) and owners.isin(own.values.ravel()).any():  # they were renamed alike
+            return own
+    return names
 
 
 def _has_udts(names: Iterable[Any]) -> bool:
@@ -62,59 +77,66 @@ def region_table(dataset: xr.Dataset) -> pd.DataFrame:
     table = pd.DataFrame(
         {name: columns[name] for name in order}, pd.Index(values_of(dataset["region"]), name="region")
     )
-    if "entry" in dataset.variables:
-        names = dataset["entry"].values.ravel()
+    count = dataset.variables["region_entry"].attrs.get(ENTRY_COUNT)
+    if (entries := entry_names(dataset)) is not None:
+        names = entries.values.ravel()
+        stored = dataset.variables.get("entry_stored")
+        # No index hears of join="override".
+        if (
+            count
+            and stored is not None
+            and stored.size > count
+            and pd.Series(stored.values.ravel()).nunique() > count
+        ):
+            raise InvalidError(f"entries of several datasets were concatenated, and regions lost; {ADVICE}")
         held = table["entry"].astype(object).isin(names)  # Arrow text would loop over the names
         if len(names) and len(table) and not held.any() and _has_udts(table["entry"]) > _has_udts(names):
             raise InvalidError("'entry' no longer holds UDTs; give 'region_entry' the same new names")
         return table[held]
-    if table["entry"].nunique() > 1:
+    if count != 0 and table["entry"].nunique() > 1:
         raise InvalidError(
             "the dataset has regions of several entries, but no 'entry' coordinate to tell which it holds"
+        )
+    if count and count > 1 and len(table):
+        warn(
+            AxisChangedWarning,
+            "no 'entry' coordinate tells whether the regions' entry is the one held; keep it",
         )
     return table
 
 
-@dataclass(frozen=True)
-class Bounded:
-    """An axis on which regions have bounds: its columns in the table, and the coordinate that they are in."""
-
-    start: str
-    stop: str
-    along: str
+def bounded_axes(dataset: xr.Dataset, table: pd.DataFrame | None = None) -> list[Bounded]:
+    """Give the axes that bound regions, after checking that the values still lie where those say."""
+    axes = find_axes(dataset)
+    check_labels(dataset, region_table(dataset) if table is None else table, axes, entry_names(dataset))
+    return axes
 
 
-def _was_moved(dataset: xr.Dataset, link: AxisLink) -> bool:
-    return not is_long(dataset, link.along) and link.was_moved(dataset.variables[link.along].values)
-
-
-def _may_show_padding(dataset: xr.Dataset, stem: str) -> bool:
-    """Tell whether a ragged axis that has lost its coordinate is still there, perhaps under another name."""
-    axes = {name for name, variable in dataset.variables.items() if "domain_type" in variable.attrs}
-    renamed = axes - {link.along for link in links_of(dataset.variables).values()}
-    return f"{stem}_size" in dataset.variables and (stem in dataset.dims or bool(renamed))
-
-
-def bounded_axes(dataset: xr.Dataset) -> list[Bounded]:
-    found = []
-    for name, link in links_of(dataset.variables).items():
-        if name.startswith(PREFIX) and name.endswith("_start"):
-            along, stem = link.along, name.removeprefix(PREFIX).removesuffix("_start")
-            if along in dataset.variables:
-                found.append(Bounded(f"{stem}_start", f"{stem}_stop", along))
-                stop = dataset.variables.get(f"{PREFIX}{stem}_stop", dataset.variables[name])
-                if _was_moved(dataset, link) and not link.left_grid(values_of(stop)):
-                    warn(
-                        AxisChangedWarning,
-                        f"{along!r} seems to have been rescaled or shifted, but not {name!r} and its stop, so "
-                        "regions will be misplaced. Change them alike, or take masks and crops first",
-                    )
-            elif not link.whole or _may_show_padding(dataset, stem):
-                raise InvalidError(
-                    f"regions are bounded along {along!r}, but that coordinate is gone. Keep it and its name, "
-                    f"or drop {name!r} to count a region wherever it lay on that axis"
+def public_table(dataset: xr.Dataset) -> pd.DataFrame:
+    """Give the regions with bounds in the dataset's own coordinates, as they are now."""
+    table, units = region_table(dataset), "coordinates"
+    # Where an axis is gone, its bounds still say where the regions were.
+    gone = [
+        n
+        for n, link in links_of(dataset.variables).items()
+        if link.whole is not None and not stated_in(dataset, link)[0]
+    ]
+    for axis in bounded_axes(dataset.drop_vars(gone), table) if len(table) else ():
+        units = (
+            "changed" if axis.edited and reference(dataset.variables, axis.name)[0] != axis.name else units
+        )
+        if axis.along != axis.name and axis.name in dataset.variables:
+            bounds = converted(dataset, axis, np.r_[table[axis.start], table[axis.stop]])
+            if bounds is None:
+                warn(
+                    AxisChangedWarning,
+                    f"{axis.name!r} was changed, and its bounds are still in {axis.along!r}",
                 )
-    return found
+            else:
+                table = table.assign(**dict(zip((axis.start, axis.stop), np.split(bounds, 2), strict=True)))
+                units = "changed"
+    table.attrs["crab_units"] = units
+    return table
 
 
 def field_of(table: pd.DataFrame, name: str) -> pd.Series:
@@ -126,53 +148,40 @@ def field_of(table: pd.DataFrame, name: str) -> pd.Series:
     raise UnknownError(f"the regions have no field {quoted(name)}; they have {list(table)}")
 
 
-def is_long(dataset: xr.Dataset, along: str) -> bool:
-    """Tell whether a coordinate is a long axis, which is ordered and lazy."""
-    index = dataset.xindexes.get(along)
-    return index is not None and not isinstance(index, PandasIndex) and dataset.variables[along].ndim == 1
-
-
-def spans(coordinate: xr.Variable, start: Any, stop: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Give the runs of an ordered coordinate that lie between bounds, by bisection: it may be long and lazy."""
-    count, bounds = coordinate.size, np.r_[start, stop]
-    forwards = count < 2 or bool(coordinate[0] <= coordinate[-1])
-    below = bisect(
-        count, bounds.shape, lambda at: coordinate[at if forwards else count - 1 - at].values < bounds
-    )
-    first, last = np.split(below, 2)
-    return (first, last) if forwards else (count - last, count - first)
-
-
-def between(dataset: xr.Dataset, along: str, start: Any, stop: Any) -> range | np.ndarray:
-    """Give the positions at which ``start <= coordinate < stop``."""
-    coordinate = dataset.variables[along]
-    if is_long(dataset, along):
-        return range(*(int(ends[0]) for ends in spans(coordinate, start, stop)))
-    positions = np.flatnonzero((coordinate.values >= start) & (coordinate.values < stop))
-    contiguous = len(positions) and positions[-1] - positions[0] + 1 == len(positions)
-    return range(positions[0], positions[-1] + 1) if contiguous else positions
-
-
 def _select(dataset: xr.Dataset, along: str, positions: range | np.ndarray) -> xr.Dataset:
     coordinate = dataset.variables[along]
     key = slice(positions.start, positions.stop) if isinstance(positions, range) else positions
     return dataset.isel({} if len(positions) == coordinate.size else {coordinate.dims[0]: key})
 
 
-def trim(dataset: xr.Dataset) -> xr.Dataset:
+def true_spans(dataset: xr.Dataset, largest: bool = False) -> list[tuple[str, Any, Any]]:
+    """Give, for each padded axis, its coordinate and the bounds of each entry's own samples, or the largest's."""
+    found = []
     for name, link in links_of(dataset.variables).items():
-        along, sizes = link.along, dataset.variables[name]
-        on_axis = along in dataset.variables and dataset.variables[along].ndim == 1
-        if not (name.endswith("_size") and sizes.size and on_axis):
+        if link.fit is None or not (sizes := dataset.variables[name]).size:
             continue
-        if _was_moved(dataset, link):
+        along, sure = stated_in(dataset, link)
+        if along is None:
+            if name.removesuffix("_size") in dataset.dims:
+                warn(
+                    AxisChangedWarning, f"{link.along!r} is gone, so its padding is not trimmed or told apart"
+                )
+        elif not sure and link.was_moved(dataset.variables[along].values):
             warn(
                 AxisChangedWarning,
                 f"{along!r} seems to have been rescaled or shifted, so its padding is not trimmed",
             )
-            continue
-        start, stop = link.true_span(np.asarray(np.nanmax(sizes.values), np.int64))
-        dataset = _select(dataset, along, between(dataset, along, start, stop))
+        else:
+            counts = np.nan_to_num(sizes.values).astype(np.int64)
+            bounds = link.true_span(counts.max() if largest else counts)
+            found.append((along, *(xr.Variable(() if largest else sizes.dims, ends) for ends in bounds)))
+    return found
+
+
+def trim(dataset: xr.Dataset) -> xr.Dataset:
+    for along, start, stop in true_spans(dataset, largest=True):
+        if dataset.variables[along].ndim == 1:
+            dataset = _select(dataset, along, between(dataset, along, start.values, stop.values))
     return dataset
 
 
@@ -194,17 +203,17 @@ def crop(dataset: xr.Dataset, region: int, margin: int | Mapping[str, int]) -> x
     one = {}
     if has_regions(dataset) and "region" in dataset.dims:
         one = {"region": np.flatnonzero(dataset["region"].values == number)}
-    if has_regions(dataset) and "entry" in dataset.variables and dataset.variables["entry"].ndim == 1:
+    if has_regions(dataset) and (names := entry_names(dataset)) is not None and names.ndim == 1:
         # The entry first, so that the table is not matched against every entry.
-        names, owners = dataset.variables["entry"], values_of(_owners(dataset).isel(one))
+        owners = values_of(_owners(dataset).isel(one))
         if len(owners) and len(places := np.flatnonzero(names.values == owners[0])):
             dataset = dataset.isel({names.dims[0]: int(places[0])})
     table = region_table(dataset.isel(one))
     if number not in table.index:
         raise UnknownError(f"region {number} is not on any entry of this dataset")
     box = {name: table[name].to_numpy()[0] for name in table}
-    dataset = trim(dataset)
-    for axis in bounded_axes(dataset):
+    axes, dataset = bounded_axes(dataset), trim(dataset)
+    for axis in axes:
         coordinate = dataset.variables[axis.along]
         positions = between(dataset, axis.along, box[axis.start], box[axis.stop])
         if coordinate.ndim == 1:

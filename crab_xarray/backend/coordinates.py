@@ -14,8 +14,9 @@ from crab_xarray.backend.fit import Fit
 from crab_xarray.backend.long_axis import LongAxisIndex
 from crab_xarray.backend.shims import ResidentVariable
 from crab_xarray.backend.stack import AxisValues
+from crab_xarray.errors import UnitsWarning, warn
 from crab_xarray.model import columnar, extras
-from crab_xarray.model.axis_link import AxisLink, grid_of
+from crab_xarray.model.axis_link import AxisLink, bounds_check, grid_of
 from crab_xarray.model.domain import BANDS, Domain
 from crab_xarray.model.layout import Axis
 from crab_xarray.model.limits import MAX_INDEXED_SAMPLES, check_allocation
@@ -35,11 +36,13 @@ class Coordinates:
         for name, values in columns.items():
             self.add(name, (dim,), values)
 
-    def add_index(self, name: str, values: np.ndarray | AxisValues, attrs: Any = None) -> None:
+    def add_index(
+        self, name: str, values: np.ndarray | AxisValues, attrs: Any = None, kind: Any = PandasIndex
+    ) -> None:
         index = (
             LongAxisIndex(values, name, name)
             if isinstance(values, AxisValues)
-            else PandasIndex(values, name, values.dtype)
+            else kind(values, name, values.dtype)
         )
         self.indexes[name] = index
         self.variables[name] = index.create_variables()[name]
@@ -53,6 +56,13 @@ class Coordinates:
         resized = fit == "resize" and (extents != length).any()
         relabelled = axis.values_json is not None and fit and (extents != length).any()
         if resized or relabelled or not _shared(axis, variants, variant, extents):
+            if axis.domain.kind == "temporal" and not resized and any(one.scale.step for one in variants):
+                warn(
+                    UnitsWarning,
+                    f"the entries differ in their rate or times, so {name!r} counts samples, not seconds: "
+                    f"sel({name}=slice(5, 8)) gives samples 5 to 8. Open one entry with udt=..., or entries of one "
+                    f"rate; ds.{name} * ds.{name}_step gives seconds",
+                )
             self._add_scales(variants, variant, extents / length if resized else None)
             axis = Axis(name, Domain(axis.domain.kind), text=axis.domain.kind)
         if length > MAX_INDEXED_SAMPLES and axis.values_json is None and not axis.bare:
@@ -68,6 +78,7 @@ class Coordinates:
             if edges is None or edges(np.zeros(1, int)).dtype.kind in "mM":
                 along = self._add_positions(name, length)
             else:
+                self.add_copy(name)
                 rule = (
                     {"scale": json.dumps(vars(axis.scale))}
                     if regular
@@ -77,6 +88,15 @@ class Coordinates:
             link = AxisLink(along, length=length, fit=fit or "origin", **rule)
             self.add(f"{name}_size", ("entry",), extents, link.attrs())
         return axis
+
+    def add_copy(self, name: str) -> None:
+        """Add ``<name>_stored``, by which regions and sizes are found after the user changes a coordinate."""
+        index, attrs = self.indexes[name], AxisLink(name, stored=1).attrs()
+        if isinstance(index, LongAxisIndex):
+            self.variables[f"{name}_stored"] = index.create_variables()[name]
+            self.variables[f"{name}_stored"].attrs = attrs
+        else:
+            self.add(f"{name}_stored", (name,), self.variables[name].values, attrs)
 
     def _add_positions(self, name: str, length: int) -> str:
         check_allocation(length * 8)
@@ -106,14 +126,19 @@ class Coordinates:
         edges = _edges(axis, length)
         if edges is None:  # labels or unordered values, which no bounds can describe
             along, edges = self._add_positions(name, length), np.asarray
+        else:
+            self.add_copy(name)
         first, last = edges(np.array([0, 1]))
         if last < first:
             lower, upper = upper - 1, lower - 1
         unit = axis.attrs().get("units") if along == name else None
         grid = grid_of(edges, length, axis.values_json is None or along != name)
-        attrs = AxisLink(along, grid, int(whole)).attrs() | ({"units": unit} if unit else {})
-        self.add(f"region_{name}_start", ("region",), edges(lower), attrs)
-        self.add(f"region_{name}_stop", ("region",), edges(upper), attrs)
+        start, stop = edges(lower), edges(upper)
+        attrs = AxisLink(along, grid, int(whole), bounds_check(start, stop)).attrs() | (
+            {"units": unit} if unit else {}
+        )
+        self.add(f"region_{name}_start", ("region",), start, attrs)
+        self.add(f"region_{name}_stop", ("region",), stop, attrs)
 
     def add_stored(
         self, stored: Sequence[Mapping[str, Any]], which: np.ndarray, sizes: Mapping[str, int]

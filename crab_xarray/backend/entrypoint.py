@@ -56,6 +56,11 @@ class CrabBackendEntrypoint(BackendEntrypoint):
         verify: bool | None = None,
         allow_uris: Sequence[str] | bool | None = None,
         storage_options: Mapping[str, Any] | None = None,
+        decode_times: Any = None,
+        decode_timedelta: Any = None,
+        use_cftime: Any = None,
+        concat_characters: Any = None,
+        decode_coords: Any = None,
     ) -> xr.Dataset:
         options = {name: value for name, value in locals().items() if name not in ("self", "filename_or_obj")}
         from crab_xarray.backend import callers, opening, shims

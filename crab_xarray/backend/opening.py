@@ -12,6 +12,9 @@ from crab_xarray.deposit import access
 from crab_xarray.deposit.core import Deposit, open_deposit
 from crab_xarray.errors import InvalidError, quoted
 
+# xarray's keywords for CF metadata. CRAB has none, so they change nothing.
+_DECODERS = ("decode_times", "decode_timedelta", "use_cftime", "concat_characters", "decode_coords")
+
 
 def _choose(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
@@ -37,6 +40,7 @@ def open_groups(
     **opening: Any,
 ) -> dict[str, xr.Dataset]:
     """Give a dataset for each group; unless ``tree``, there must be just one."""
+    opening = {name: value for name, value in opening.items() if name not in _DECODERS}
     _choose("fit", fit, ("pad", "resize"))
     _choose("log_scale", log_scale, ("first_gap", "first_bin"))
     if isinstance(source, Deposit):

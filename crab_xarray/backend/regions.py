@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,8 +12,23 @@ from crab_xarray.annotations.log import Boxes
 from crab_xarray.annotations.raster import Raster
 from crab_xarray.backend.coordinates import Coordinates
 from crab_xarray.backend.fit import Fit
+from crab_xarray.backend.region_index import RegionIndex
 from crab_xarray.deposit.access import Group
 from crab_xarray.model.layout import Axis
+
+# The attr of ``region_entry`` that counts the dataset's entries as opened; 0 where they are joined in time.
+ENTRY_COUNT = "crab_entries"
+
+
+def _fingerprint(coords: Coordinates) -> str:
+    """Tell region tables apart by their content; of text, a thousand rows stand for all."""
+    digest = hashlib.sha256()
+    for variable in coords.variables.values():
+        if variable.dims == ("region",):
+            values = variable.values
+            text = values.dtype == object and repr(values[:: len(values) // 1000 + 1].tolist())
+            digest.update(text.encode(errors="replace") if text else values.tobytes())
+    return digest.hexdigest()
 
 
 def add_regions(
@@ -27,12 +43,14 @@ def add_regions(
         offsets, sizes = fit.placement(extents)
         scaled = Boxes(lower, upper, np.maximum(extents, 1), placed.entry).on(sizes)
         lower, upper = (np.clip(bound + offsets, 0, lengths) for bound in scaled)
-    coords.add_index("region", np.arange(1, len(lower) + 1))
+    coords.add_index("region", np.arange(1, len(lower) + 1), kind=RegionIndex)
+    coords.add_copy("entry")
     coords.add("region_entry", ("region",), names[placed.entry])
     for number, axis in enumerate(axes):
         coords.add_bounds(axis, shape[number], lower[:, number], upper[:, number], whole[number])
     values, spelt_out = group.region_fields(placed, {*coords.variables, *group.dims})
     coords.add_all("region", values)
-    coords.variables["region_entry"].attrs[SPELT_OUT] = "/".join(spelt_out)
+    coords.variables["region_entry"].attrs = {SPELT_OUT: "/".join(spelt_out), ENTRY_COUNT: len(names)}
+    coords.indexes["region"].source = _fingerprint(coords)
     coords.add_all("entry", group.entry_fields({*coords.variables, *group.dims}))
     return Raster.of(placed.entry, lower, upper)

@@ -12,7 +12,7 @@ import numpy as np
 from crab_xarray.model.layout import parse_scale
 
 # Users' Zarr and netCDF files hold these attrs, so they never change.
-_ATTRS = {"along": "crab_axis", "grid": "crab_grid"} | {
+_ATTRS = {"along": "crab_axis", "grid": "crab_grid", "stored": "crab_stored", "check": "crab_check"} | {
     n: n for n in ("whole", "length", "fit", "scale", "edges")
 }
 
@@ -39,6 +39,10 @@ class AxisLink:
     along: str  # the coordinate that it speaks of
     grid: Any = None  # that coordinate's least and most value, least gap, and whether all gaps are equal
     whole: int | None = None  # of bounds: whether every region covers the axis
+    check: Any = None  # of bounds: their count and sum, which show whether the user has changed them
+    stored: int | None = (
+        None  # this is a copy of that coordinate, which keeps its values when the user changes it
+    )
     length: Any = None  # of sizes, like the rest: the padded length
     fit: str | None = None  # where entries lie in it: "origin", "pad" (centred) or "resize"
     scale: Any = None  # the coordinate's rule as JSON, or else
@@ -57,7 +61,9 @@ class AxisLink:
         length = int(self.length)
         sizes = np.full_like(sizes, length) if self.fit == "resize" else sizes
         lower = centre_offset(length, sizes) if self.fit == "pad" else np.zeros_like(sizes)
-        lower, upper = np.maximum(lower, 0), np.minimum(lower + sizes, length)
+        # Joining stacks can make an axis longer than it was.
+        grows = self.fit == "origin" and self.edges is None
+        lower, upper = np.maximum(lower, 0), sizes if grows else np.minimum(lower + sizes, length)
 
         def at(positions: Any) -> np.ndarray:
             if self.edges is not None:
@@ -95,3 +101,27 @@ class AxisLink:
 def links_of(variables: Mapping[Any, Any]) -> dict[str, AxisLink]:
     """Give the link of each derived coordinate."""
     return {str(name): link for name, v in variables.items() if (link := AxisLink.read(v.attrs))}
+
+
+def bounds_check(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """Sum up bounds, in a way that no reordering of the regions changes."""
+    sums = (np.sort(bounds).astype(float).sum() for bounds in (start, stop))
+    return np.array([len(start), *sums])
+
+
+def reference(variables: Mapping[Any, Any], along: str) -> tuple[str | None, bool]:
+    """Name the variable that has the values which a coordinate was opened with, and say whether that is sure.
+
+    It is the coordinate itself while that equals its stored copy, or when there is no copy.
+    """
+    copy = next((n for n, link in links_of(variables).items() if link.stored and link.along == along), None)
+    if copy is None or along not in variables:
+        return (along if along in variables else copy), copy is not None or along.endswith("_index")
+    own, stored = variables[along], variables[copy]
+    kinds = {own.dtype.kind, stored.dtype.kind}
+    comparable = (len(kinds) == 1 or kinds <= set("iuf") or kinds <= set("OUT")) and set(own.dims) <= set(
+        stored.dims
+    )
+    # Reindexing leaves gaps in the copy, and joining stacks may repeat it for each entry.
+    same = comparable and bool(((own == stored) | stored.isnull()).all())
+    return along if same else copy, True

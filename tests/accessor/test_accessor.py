@@ -56,6 +56,11 @@ def sources(tmp_path_factory):
     ]
 
 
+def without_copies(ds):
+    """The dataset as version 0.1 saved it."""
+    return ds.drop_vars([name for name in ds.coords if name.endswith("_stored")])
+
+
 def painted(regions):
     out = xr.DataArray(np.zeros((3, 8, 12), bool), dims=("entry", "y", "x"))
     for i, top, bottom, left, right, _ in regions:
@@ -238,7 +243,7 @@ def test_the_index_of_boxes_finds_what_a_scan_does(seed, unit, wanted):
 @pytest.mark.parametrize("change", [lambda y: y * 1e6, lambda y: y / 60, lambda y: y + 100])
 def test_a_changed_axis_is_noticed(change, tmp_path):
     ragged(tmp_path / "in")
-    ds = opened(tmp_path / "in")
+    ds = without_copies(opened(tmp_path / "in")).drop_vars("labels")
     moved = ds.assign_coords(y=change(ds.y))
     with pytest.warns(cx.CrabWarning, match="regions will be misplaced"):
         moved.crab.mask()
@@ -261,7 +266,7 @@ def test_a_longer_axis_is_no_changed_one(tmp_path):
 
 def test_whole_regions_do_not_spread_over_padding(tmp_path):
     ragged(tmp_path)
-    ds = opened(tmp_path, where={"label": ["a", "b"]})
+    ds = without_copies(opened(tmp_path, where={"label": ["a", "b"]}))
     for lost in (ds.rename(y="depth"), ds.drop_vars("y")):
         with pytest.raises(cx.CrabError, match="coordinate is gone"):
             lost.crab.mask()
@@ -285,7 +290,10 @@ def test_a_region_of_concatenated_datasets_is_refused(tmp_path):
     for site in "ab":
         save(tmp_path / site / "d.parquet", [entry(site, noise(3, 3))])
         save(tmp_path / site / "log.parquet", [note(site, (0, 1, 0, 2), (3, 3))])
-    both = xr.concat([opened(tmp_path / site) for site in "ab"], "entry", coords="different", compat="equals")
+    with pytest.warns(cx.CombineWarning):
+        both = xr.concat(
+            [opened(tmp_path / site) for site in "ab"], "entry", coords="different", compat="equals"
+        )
     for use in (lambda: both.crab.crop(1), both.crab.mask):
         with pytest.raises(cx.CrabError, match="concatenated"):
             use()
@@ -294,7 +302,7 @@ def test_a_region_of_concatenated_datasets_is_refused(tmp_path):
 def test_renamed_entries_are_noticed(tmp_path):
     ragged(tmp_path)
     with pytest.raises(cx.CrabError, match="no longer holds UDTs"):
-        opened(tmp_path).assign_coords(entry=range(6)).crab.mask()
+        without_copies(opened(tmp_path)).assign_coords(entry=range(6)).crab.mask()
 
 
 def test_rounding_far_from_zero_is_no_change(tmp_path):
