@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from crab_xarray.errors import InvalidError, MissingFileError, naming, quoted
+from crab_xarray.errors import InvalidError, MissingFileError, SkippedFileWarning, naming, quoted, warn
 from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, LIST_KEYS
 from crab_xarray.model.layout import SUFFIXES
 from crab_xarray.model.udt import split_footer_list
@@ -84,6 +84,10 @@ def _inspect(candidate: Candidate) -> CrabFile | None:
     except (NotParquet, MissingFileError):
         if expected:
             raise
+        place = candidate.place
+        # Such a link may stand for a folder on a disk that is not mounted.
+        if place and not (place.store or suffix or os.path.exists(place.path)):
+            warn(SkippedFileWarning, f"{place.label}: is a link that leads nowhere, and was passed over")
         return None
     with naming(file.label):
         if (kind := kind_of(footer)) is not None:

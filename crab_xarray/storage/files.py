@@ -2,30 +2,35 @@
 
 from __future__ import annotations
 
+import io
 import os
 import tempfile
 import threading
 import uuid
 import weakref
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import IO, Any
 
 from crab_xarray.errors import StorageError
+from crab_xarray.storage.retries import store_faults
 
 Buffer = bytes | bytearray | memoryview
 Range = tuple[int, int]
+_SAMPLE = 4096
 
 
 class File(ABC):
     """A file as it was when first seen. Reads fail once it has been replaced."""
 
     remote = False
+    versioned = True
 
     def __init__(self, label: str, size: int, version: object) -> None:
         self.label = label
-        self.size = size
+        self.size, self.versioned = size, bool(version)
         # Caches and Dask's tasks go by this. Without a version, nothing says that two openings see one file.
         self.key = f"{label}|{size}|{version or uuid.uuid4()}"
 
@@ -76,28 +81,58 @@ class File(ABC):
         ]
 
 
-def _stamp(status: os.stat_result) -> tuple[int, int, int]:
-    return status.st_size, status.st_mtime_ns, status.st_ino
+def _sample(handle: IO[bytes], size: int) -> int:
+    """Sum up the two ends of a file, where headers and footers are."""
+    head, tail = (_read_at(handle, start, start + _SAMPLE) for start in (0, max(size - _SAMPLE, 0)))
+    return zlib.crc32(tail, zlib.crc32(head))
 
 
 class LocalFile(File):
-    """A path on disk. No handle outlives a read."""
+    """A path on disk. No handle outlives a read.
+
+    Its version is its size, its time and a sample of its bytes. The inode differs between a cluster's
+    mounts, so it only tells when to take the sample again.
+    """
+
+    _inode: int | None = None
 
     def __init__(self, path: str) -> None:
         self.path = os.path.abspath(path)
-        self._stamp = _stamp(os.stat(path))
-        super().__init__(self.path, self._stamp[0], self._stamp[1:])
+        with open(path, "rb", buffering=0) as handle:
+            status = os.fstat(handle.fileno())
+            self._sample = _sample(handle, status.st_size)
+        self._time, self._inode = status.st_mtime_ns, status.st_ino
+        super().__init__(self.path, status.st_size, (self._time, self._sample))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_inode"}
 
     def check(self) -> None:
-        if _stamp(os.stat(self.path)) != self._stamp:
-            raise self.changed()
+        status = os.stat(self.path)
+        if (status.st_size, status.st_mtime_ns, status.st_ino) != (self.size, self._time, self._inode):
+            self._fetch([])
 
     def _fetch(self, ranges: Sequence[Range]) -> list[Buffer]:
         with open(self.path, "rb", buffering=0) as handle:
             found = [_read_at(handle, start, stop) for start, stop in ranges]
-            if _stamp(os.fstat(handle.fileno())) != self._stamp:
+            status = os.fstat(handle.fileno())
+            if (status.st_size, status.st_mtime_ns) != (self.size, self._time):
                 raise self.changed()
+            if status.st_ino != self._inode:
+                if _sample(handle, self.size) != self._sample:
+                    raise self.changed()
+                self._inode = status.st_ino
         return found
+
+
+def _read_apart(descriptor: int, start: int, stop: int) -> Buffer:
+    """Read without the descriptor's position, which a forked process shares with its parent."""
+    data = os.pread(descriptor, stop - start, start)
+    while len(data) < stop - start and (
+        more := os.pread(descriptor, stop - start - len(data), start + len(data))
+    ):
+        data += more
+    return data
 
 
 def _read_at(handle: IO[bytes], start: int, stop: int) -> Buffer:
@@ -119,27 +154,57 @@ class MemoryFile(File):
         return [self._data[start:stop] for start, stop in ranges]
 
 
-_HANDLE_LOCK = threading.Lock()
+_handle_lock = threading.RLock()
+
+
+def _after_fork() -> None:
+    global _handle_lock
+    _handle_lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def _shares_position(handle: Any) -> bool:
+    """Tell whether a file object rests on a descriptor, as gzip streams and the members of archives do."""
+    if type(handle).__module__ in ("tarfile", "zipfile"):
+        return True
+    try:
+        return handle.fileno() >= 0
+    except (OSError, ValueError, AttributeError):
+        return False
 
 
 class ObjectFile(File):
     """A caller's file object that cannot be opened again by name."""
 
     def __init__(self, handle: Any) -> None:
-        self._handle = handle
-        with _HANDLE_LOCK:
+        self._handle, self._pid = handle, os.getpid()
+        name = getattr(handle, "name", None)
+        label = name if isinstance(name, str) else "<file object>"
+        with _handle_lock, store_faults(label):
             position = handle.tell()
             handle.seek(0, os.SEEK_END)
             size = handle.tell()
             handle.seek(position)
-        name = getattr(handle, "name", None)
-        super().__init__(name if isinstance(name, str) else "<file object>", size, None)
+        super().__init__(label, size, None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _pid=os.getpid())  # an unpickled handle is this process's own
 
     def _fetch(self, ranges: Sequence[Range]) -> list[Buffer]:
-        with _HANDLE_LOCK:
-            position = self._handle.tell()
-            found = [_read_at(self._handle, start, stop) for start, stop in ranges]
-            self._handle.seek(position)
+        handle = self._handle
+        with _handle_lock, store_faults(self.label):
+            if getattr(handle, "closed", False):
+                raise StorageError("the file object has been closed")
+            if hasattr(os, "pread") and isinstance(getattr(handle, "raw", handle), io.FileIO):
+                return [_read_apart(handle.fileno(), start, stop) for start, stop in ranges]
+            if self._pid != os.getpid() and _shares_position(handle):
+                raise StorageError("a forked process cannot share this file object; open it by path or URL")
+            position = handle.tell()
+            found = [_read_at(handle, start, stop) for start, stop in ranges]
+            handle.seek(position)
         return found
 
 
@@ -172,5 +237,7 @@ class Spool(File):
         self._handle.flush()
 
     def _fetch(self, ranges: Sequence[Range]) -> list[Buffer]:
+        if hasattr(os, "pread"):
+            return [_read_apart(self._handle.fileno(), start, stop) for start, stop in ranges]
         with self._lock:
             return [_read_at(self._handle, start, stop) for start, stop in ranges]

@@ -2,33 +2,44 @@
 
 from __future__ import annotations
 
-import asyncio
 import datetime
 import hashlib
 import os
-import re
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from functools import partial
+import posixpath
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property, partial
 from typing import Any, TypeVar
-from urllib.parse import urljoin, urlsplit
+from urllib.parse import urlsplit
 
 import fsspec
-from fsspec.asyn import sync
 
 from crab_xarray.errors import ForbiddenError, MissingFileError, StorageError
-from crab_xarray.storage.cache import SPOOLS
-from crab_xarray.storage.files import Buffer, File, Range, Spool
+from crab_xarray.storage.disk_cache import DiskCache
+from crab_xarray.storage.files import Buffer, File, Range
+from crab_xarray.storage.retries import patiently, public_url, store_faults, together
 
 T = TypeVar("T")
-_CONCURRENCY = 16
-_ATTEMPTS = 5
+Info = Mapping[str, Any]
 _VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "updated", "created")
+_OBJECT_STORES = {"s3", "gs", "abfs"}
+# Each handle of these has a connection or a position of its own.
+_INDEPENDENT = {"file", "hdfs", "webhdfs", "dbfs"}
+
+_LOCKS: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
+_locks_guard = threading.Lock()
 
 
-def public_url(url: str) -> str:
-    """Take passwords and signed queries out of a URL, for messages and reprs."""
-    url = re.sub(r"(?<=://)[^/@]*@", "", url)
-    return url.split("?")[0] if url.lower().startswith("http") else url
+def _after_fork() -> None:
+    global _locks_guard
+    _LOCKS.clear()
+    _locks_guard = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def origin(url: str) -> tuple[str, str]:
@@ -36,35 +47,165 @@ def origin(url: str) -> tuple[str, str]:
     return parts.scheme.lower(), parts.netloc.rpartition("@")[2].lower()
 
 
-class Store:
-    """An fsspec file system that survives a fork and keeps its options out of reprs."""
+def protocols_of(fs: Any) -> tuple[str, ...]:
+    return (fs.protocol,) if isinstance(fs.protocol, str) else tuple(fs.protocol)
 
-    def __init__(self, fs: Any) -> None:
-        self._fs, self._pid = fs, os.getpid()
-        self.protocols = (fs.protocol,) if isinstance(fs.protocol, str) else tuple(fs.protocol)
+
+def _layers(fs: Any) -> Iterator[Any]:
+    """Give a file system and those that it wraps."""
+    while isinstance(fs, fsspec.AbstractFileSystem):
+        yield fs
+        fs = vars(fs).get("fs")
+
+
+def _afresh(value: Any) -> Any:
+    """Make a file system again, with connections and handles of its own."""
+    if isinstance(value, fsspec.core.OpenFile):
+        return fsspec.core.OpenFile(_afresh(value.fs), value.path, value.mode, value.compression)
+    if not isinstance(value, fsspec.AbstractFileSystem):
+        return value
+    options = {name: _afresh(option) for name, option in value.storage_options.items()}
+    return type(value)(*map(_afresh, value.storage_args), **options)
+
+
+def _spelled(value: Any) -> Any:
+    if isinstance(value, fsspec.AbstractFileSystem):
+        return protocols_of(value), _spelled(value.storage_args), _spelled(value.storage_options)
+    if isinstance(value, Mapping):
+        return sorted((str(name), repr(_spelled(item))) for name, item in value.items())
+    return [_spelled(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+class Store:
+    """An fsspec file system that is safe under threads and after a fork, and keeps its options out of reprs.
+
+    Every failure of its methods is a `CrabError`; none is taken for an absent file or an empty folder.
+    """
+
+    def __init__(self, fs: Any, cache: DiskCache | None = None) -> None:
+        self._fs, self._pid, self.cache = fs, os.getpid(), cache
+        self.protocols = protocols_of(fs)
+        self.holds_objects = bool(_OBJECT_STORES.intersection(self.protocols))
+        self.is_async = all(layer.async_impl for layer in _layers(fs))
+        *_, base = _layers(fs)
+        # Unless it reads ranges itself, a file system's handles may share one position.
+        self.takes_turns = not (
+            base.async_impl
+            or _INDEPENDENT.intersection(protocols_of(base))
+            or (type(base).cat_file is not fsspec.AbstractFileSystem.cat_file and "ftp" not in base.protocol)
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Store, (self.fs,)
+        # The identity travels, since an option's repr may differ between processes.
+        return type(self), (self.fs, self.cache), {"identity": self.identity}
+
+    @cached_property
+    def identity(self) -> str:
+        """What tells this store from another with the same paths: its host, endpoint, account or archive."""
+        return hashlib.sha256(repr(_spelled(self._fs)).encode()).hexdigest()[:32]
+
+    def _turn(self) -> AbstractContextManager[Any]:
+        if not self.takes_turns:
+            return nullcontext()
+        with _locks_guard:
+            return _LOCKS.setdefault(self.identity, threading.RLock())
 
     @property
     def fs(self) -> Any:
         if self._pid != os.getpid():
-            if self._fs.async_impl:
-                self._fs = type(self._fs)(*self._fs.storage_args, **self._fs.storage_options)
-            self._pid = os.getpid()
+            with self._turn():
+                if self._pid != os.getpid() and (self.is_async or self.takes_turns):
+                    # The parent's is kept, or it might say goodbye on the parent's connection.
+                    self._inherited, self._fs = self._fs, _afresh(self._fs)
+                self._pid = os.getpid()
         return self._fs
 
-    def file(self, path: str, info: Mapping[str, Any] | None = None) -> File:
-        """Give the file at a path; ``info`` from a listing saves a request."""
-        if "http" in self.protocols:
-            return HttpFile(self, path)
-        if info is None:
-            self.fs.invalidate_cache(path)
-            info = self.fs.info(path)
+    def label(self, path: str) -> str:
+        return public_url(self._fs.unstrip_protocol(path))
+
+    def _attempt(self, work: Callable[[Any], T]) -> T:
+        with self._turn():
+            return work(self.fs)
+
+    def ask(self, path: str, work: Callable[[Any], T], listing: bool = False) -> T:
+        """Apply a function to the file system, again if it meets a passing failure."""
+        return patiently(self.label(path), partial(self._attempt, work), listing)
+
+    def change(self, path: str, work: Callable[[Any], T]) -> T:
+        """Apply a function that is not safe to repeat."""
+        with store_faults(self.label(path)):
+            return self._attempt(work)
+
+    def _info(self, fs: Any, path: str) -> Info:
+        fs.invalidate_cache(path)
+        fs.invalidate_cache(posixpath.dirname(path))
+        return fs.info(path)
+
+    def _list(self, fs: Any, path: str) -> list[Info]:
+        fs.invalidate_cache(path)
+        return fs.ls(path, detail=True)
+
+    def info(self, path: str) -> Info:
+        return self.ask(path, lambda fs: self._info(fs, path))
+
+    def children(self, path: str, top: bool = True) -> dict[str, Info]:
+        """List a folder, which is the ``top`` unless a listing led to it."""
+        listing = self.ask(path, lambda fs: self._list(fs, path), listing=True)
+        return {name: info for info in listing if (name := info["name"].rstrip("/")) != path.rstrip("/")}
+
+    def objects(self, path: str) -> dict[str, Info]:
+        """List every object under a prefix at once."""
+
+        def find(fs: Any) -> dict[str, Info]:
+            fs.invalidate_cache()
+            return fs.find(path, detail=True)
+
+        return self.ask(path, find, listing=True)
+
+    def kind(self, path: str) -> str | None:
+        """Give "file", "directory", or None if nothing is there. An object needs no right to list."""
+        try:
+            info = self.info(path)
+        except MissingFileError:
+            return None
+        except ForbiddenError:
+            # The right to list may be for this prefix alone.
+            if self._has_children(path):
+                return "directory"
+            raise
+        if info["type"] == "directory" or (info["size"] == 0 and self._has_children(path)):
+            return "directory"
+        return "file"
+
+    def _has_children(self, path: str) -> bool:
+        try:
+            return self.holds_objects and bool(self.children(path))
+        except (ForbiddenError, MissingFileError):
+            return False
+
+    def _file(self, path: str, info: Info | None) -> File:
+        # A listing gives the size of a link, not of what it leads to.
+        info = self.info(path) if info is None or info.get("type") != "file" else info
+        if info.get("type") == "directory":
+            raise MissingFileError(f"{self.label(path)}: is a folder, not a file")
+        if info.get("size") is None:
+            raise StorageError(f"{self.label(path)}: the store does not give its size")
         return (S3File if "s3" in self.protocols and info.get("ETag") else StoreFile)(self, path, info)
 
+    def file(self, path: str, info: Info | None = None) -> File:
+        """Give the file at a path; ``info`` from a listing saves a request."""
+        file = self._file(path, info)
+        return self.cache.around(file) if self.cache else file
 
-def _version(info: Mapping[str, Any]) -> str:
+    def read(self, fs: Any, path: str, start: int, stop: int) -> Buffer:
+        if type(fs).cat_file is not fsspec.AbstractFileSystem.cat_file:
+            return fs.cat_file(path, start=start, end=stop)
+        with fs.open(path, "rb", cache_type="none") as handle:  # the default would read ahead
+            handle.seek(start)
+            return handle.read(stop - start)
+
+
+def _version(info: Info) -> str:
     version = next((info[key] for key in _VERSION_KEYS if info.get(key)), "")
     # Some stores give a time as a datetime in one call and as seconds in another.
     return str(version.timestamp() if isinstance(version, datetime.datetime) else version)
@@ -75,64 +216,24 @@ class StoreFile(File):
 
     remote = True
 
-    def __init__(self, store: Store, path: str, info: Mapping[str, Any]) -> None:
+    def __init__(self, store: Store, path: str, info: Info) -> None:
         self.store, self.path, self._version = store, path, _version(info)
-        super().__init__(public_url(store.fs.unstrip_protocol(path)), int(info["size"]), self._version)
+        version = self._version and f"{self._version}|{store.identity}"
+        super().__init__(store.label(path), int(info["size"]), version)
 
     def _fetch(self, ranges: Sequence[Range]) -> list[Buffer]:
-        fs = self.store.fs
-        if fs.async_impl:
-            found = _together(fs, lambda start, stop: fs._cat_file(self.path, start=start, end=stop), ranges)
+        store, path = self.store, self.path
+        if store.is_async:
+            fs = store.fs
+            found = together(
+                self.label, fs.loop, [partial(fs._cat_file, path, start=a, end=b) for a, b in ranges]
+            )
         else:
-            found = [self._read_plainly(start, stop) for start, stop in ranges]
-        fs.invalidate_cache(self.path)
-        now = fs.info(self.path)
+            found = [store.ask(path, partial(store.read, path=path, start=a, stop=b)) for a, b in ranges]
+        now = store.info(path)
         if (now["size"], _version(now)) != (self.size, self._version):
             raise self.changed()
         return found
-
-    def _read_plainly(self, start: int, stop: int) -> Buffer:
-        fs = self.store.fs
-        if type(fs).cat_file is not fsspec.AbstractFileSystem.cat_file:
-            return fs.cat_file(self.path, start=start, end=stop)
-        with fs.open(self.path, "rb", cache_type="none") as handle:  # the default would read ahead
-            handle.seek(start)
-            return handle.read(stop - start)
-
-
-class _Passing(Exception):
-    """A failure that another attempt may not meet."""
-
-
-async def _patiently(request: Callable[[], Awaitable[T]]) -> T:
-    import aiohttp
-
-    attempt = 0
-    while True:
-        try:
-            return await request()
-        except (_Passing, TimeoutError, aiohttp.ClientConnectionError, aiohttp.ClientPayloadError) as error:
-            attempt += 1
-            if attempt == _ATTEMPTS:
-                # Other errors' text may hold the URL with its secrets.
-                cause = str(error) if isinstance(error, _Passing) else type(error).__name__
-                raise StorageError(f"no answer in {_ATTEMPTS} attempts ({cause})") from None
-            await asyncio.sleep(0.025 * 2**attempt)
-        except aiohttp.ClientError as error:
-            raise StorageError(f"the request failed ({type(error).__name__})") from None
-
-
-def _together(fs: Any, get: Callable[[int, int], Awaitable[T]], ranges: Sequence[Range]) -> list[T]:
-    async def gather() -> list[T]:
-        slots = asyncio.Semaphore(_CONCURRENCY)
-
-        async def one(start: int, stop: int) -> T:
-            async with slots:
-                return await _patiently(partial(get, start, stop))
-
-        return await asyncio.gather(*(one(*span) for span in ranges))
-
-    return sync(fs.loop, gather)
 
 
 class S3File(StoreFile):
@@ -160,68 +261,4 @@ class S3File(StoreFile):
             finally:
                 reply["Body"].close()
 
-        return _together(fs, get, ranges)
-
-
-class HttpFile(File):
-    """A file on a web server. If the server ignores ranges, it is fetched once a process."""
-
-    remote = True
-
-    def __init__(self, store: Store, url: str) -> None:
-        self.store, self.path, self.label = store, url, public_url(url)
-        ((body, self._identity),) = _together(store.fs, self._get, [(0, 1)])
-        size, version = self._identity
-        # The label hides the query, which may be all that tells two files apart.
-        super().__init__(
-            self.label, size, version and f"{version}|{hashlib.sha256(url.encode()).hexdigest()}"
-        )
-        self._ranged = not isinstance(body, Spool)
-        if isinstance(body, Spool):
-            self._copy(lambda: body)
-
-    def _copy(self, make: Callable[[], Any]) -> Spool:
-        return SPOOLS.get((self.key,), make, lambda spool: spool.size)
-
-    def _fetch(self, ranges: Sequence[Range]) -> list[Buffer]:
-        if not self._ranged:
-            return self._copy(lambda: self._checked([(0, self.size)], whole=True)[0])._fetch(ranges)
-        bodies = self._checked(ranges)
-        return [b.read(*span) if isinstance(b, Spool) else b for b, span in zip(bodies, ranges, strict=True)]
-
-    def _checked(self, ranges: Sequence[Range], whole: bool = False) -> list[Any]:
-        replies = _together(self.store.fs, partial(self._get, whole=whole), ranges)
-        if any(identity != self._identity for _, identity in replies):
-            raise self.changed()
-        return [body for body, _ in replies]
-
-    async def _get(self, start: int, stop: int, whole: bool = False) -> tuple[Any, tuple[int, str]]:
-        import aiohttp
-
-        fs, url = self.store.fs, self.path
-        ours = {"Accept-Encoding": "identity"} | ({} if whole else {"Range": f"bytes={start}-{stop - 1}"})
-        for _ in range(10):
-            options = {"timeout": aiohttp.ClientTimeout(sock_connect=30, sock_read=120), **fs.kwargs}
-            options |= {"headers": {**options.get("headers", {}), **ours}, "allow_redirects": False}
-            async with (await fs.set_session()).get(fs.encode_url(url), **options) as reply:
-                if reply.status not in (301, 302, 303, 307, 308):
-                    return await self._body(reply, start)
-                url = urljoin(url, reply.headers.get("Location", ""))
-            if origin(url) != origin(self.path):
-                fs = fsspec.filesystem("http")  # the caller's headers are for the first host alone
-        raise StorageError("too many redirects")
-
-    async def _body(self, reply: Any, start: int) -> tuple[Any, tuple[int, str]]:
-        version = reply.headers.get("ETag") or reply.headers.get("Last-Modified", "")
-        span = re.fullmatch(r"bytes (?:(\d+)-\d+|\*)/(\d+)", reply.headers.get("Content-Range", ""))
-        if span and (reply.status == 416 or (reply.status == 206 and span[1] == str(start))):
-            return await reply.read(), (int(span[2]), version)
-        if reply.status == 200:
-            spool = Spool(self.label)
-            async for piece in reply.content.iter_chunked(2**20):
-                spool.append(piece)
-            return spool, (spool.size, version)
-        if reply.status in (408, 429, 500, 502, 503, 504):
-            raise _Passing(f"HTTP {reply.status}")
-        kinds = {401: ForbiddenError, 403: ForbiddenError, 404: MissingFileError, 410: MissingFileError}
-        raise kinds.get(reply.status, StorageError)(f"the server answered HTTP {reply.status}")
+        return together(self.label, fs.loop, [partial(get, *span) for span in ranges])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import io
 import os
 import posixpath
@@ -16,13 +15,15 @@ from urllib.parse import unquote
 
 import fsspec
 
-from crab_xarray.errors import MissingFileError, naming
-from crab_xarray.storage.files import File, LocalFile, ObjectFile
-from crab_xarray.storage.remote import Store, public_url
+from crab_xarray.errors import ForbiddenError, MissingFileError, naming
+from crab_xarray.storage import listing
+from crab_xarray.storage.addresses import file_at, parse, store_of
+from crab_xarray.storage.files import File, ObjectFile
+from crab_xarray.storage.remote import Info, Store
+from crab_xarray.storage.web import is_folder_url
 
 T = TypeVar("T")
 StorageOptions = Mapping[str, Any] | None
-_BOOKKEEPING = ("_metadata", "_common_metadata", "_temporary", "__MACOSX")
 
 
 @dataclass(frozen=True)
@@ -34,15 +35,7 @@ class Location:
 
     @classmethod
     def of(cls, url: str | os.PathLike[str], options: StorageOptions = None) -> Location:
-        url = os.fspath(url)
-        if url.startswith(("file://", "local://")):
-            url = url.split("://", 1)[1]
-            url = url if os.path.exists(url) or not os.path.exists(unquote(url)) else unquote(url)
-        if "://" not in url:
-            return cls(None, os.path.abspath(os.path.expanduser(url)))
-        with naming(public_url(url)):
-            fs, path = fsspec.core.url_to_fs(url, **(options or {}))
-        return cls(Store(fs), path)
+        return cls(*parse(os.fspath(url), options or {}))
 
     @property
     def fs(self) -> Any:
@@ -50,7 +43,7 @@ class Location:
 
     @property
     def label(self) -> str:
-        return public_url(self.fs.unstrip_protocol(self.path)) if self.store else self.path
+        return self.store.label(self.path) if self.store else self.path
 
     @property
     def is_http(self) -> bool:
@@ -61,66 +54,63 @@ class Location:
         return posixpath if self.store else os.path
 
     @property
+    def _bare(self) -> str:
+        """The path without any query."""
+        return self.path.partition("?")[0] if self.is_http else self.path
+
+    @property
     def parent(self) -> Location:
-        return Location(self.store, self._paths.dirname(self.label if self.is_http else self.path))
+        return Location(self.store, self._paths.dirname(self._bare))
 
     @property
     def name(self) -> str:
-        return self._paths.basename(self.label.rstrip("/"))
+        return self._paths.basename((self.label if self.is_http else self.path).rstrip("/"))
 
     def __truediv__(self, name: str) -> Location:
         return Location(self.store, self._paths.join(self.path, name))
 
     def holds(self, other: Location) -> bool:
         """Tell whether a path is inside this folder, once ``..`` and symbolic links are resolved."""
-        resolve = posixpath.normpath if self.store else os.path.realpath
-        root = resolve(self.path).rstrip(self._paths.sep) + self._paths.sep
-        return (resolve(other.path) + self._paths.sep).startswith(root)
+
+        def resolve(path: str) -> str:
+            if self.store is None:
+                return os.path.realpath(path).rstrip(os.sep) + os.sep
+            # Under a made-up top, the root of an archive has a name, and ".." shows.
+            return posixpath.normpath(f"top/{unquote(path) if self.is_http else path}") + "/"
+
+        return resolve(other._bare).startswith(resolve(self._bare))
 
     def exists(self) -> bool:
-        self.fs.invalidate_cache()
-        return self.fs.exists(self.path) if self.store else os.path.lexists(self.path)
+        return self.store.kind(self.path) is not None if self.store else os.path.lexists(self.path)
 
     def is_folder(self) -> bool:
-        return self.path.endswith("/") if self.is_http else self.fs.isdir(self.path)
+        if self.is_http:
+            return is_folder_url(self.path)
+        return self.store.kind(self.path) == "directory" if self.store else os.path.isdir(self.path)
 
     def file(self, info: Mapping[str, Any] | None = None) -> File:
-        with naming(self.label):
-            if self.store:
-                return self.store.file(self.path, info)
-            if not os.path.isfile(self.path):  # opening a pipe or a device could block for ever
-                raise MissingFileError("no such file")
-            return LocalFile(self.path)
+        return file_at(self.store, self.path, info)
 
     def read(self) -> bytes:
         file = self.file()
         with naming(self.label):
             return bytes(file.read(0, file.size))
 
+    def children(self) -> dict[str, Info]:
+        """List what is directly in this folder, hidden or not. ``type`` is "directory" for a folder."""
+        return listing.children(self.store, self.path)
+
     def walk(self) -> dict[str, Any]:
         """List the files at any depth, with what the listing says of each, leaving out hidden ones."""
-        self.fs.invalidate_cache()
-        listing = self.fs.find(self.path, detail=True) if self.store else dict.fromkeys(_walk(self.path))
-        return {path: listing[path] for path in sorted(listing) if self._shows(path)}
+        return listing.files(self.store, self.path)
 
-    def _shows(self, path: str) -> bool:
-        parts = re.split(r"[/\\]", path[len(self.path) :])
-        return bool(parts[-1]) and not any(part.startswith(".") or part in _BOOKKEEPING for part in parts)
-
-
-def _walk(root: str) -> Iterator[str]:
-    def fail(error: OSError) -> None:
-        raise error
-
-    seen = set()
-    for folder, folders, names in os.walk(root, onerror=fail, followlinks=True):
-        seen.add(os.path.realpath(folder))
-        folders[:] = [
-            name
-            for name in sorted(folders)
-            if not name.startswith(".") and os.path.realpath(os.path.join(folder, name)) not in seen
-        ]
-        yield from (os.path.join(folder, name) for name in names)
+    def remove(self) -> None:
+        """Delete this file."""
+        if self.store:
+            self.store.change(self.path, lambda fs: fs.rm_file(self.path))
+        else:
+            with naming(self.path):
+                os.unlink(self.path)
 
 
 @dataclass(frozen=True)
@@ -144,10 +134,11 @@ def _single(place: Location) -> Candidate:
 
 def _from_object(handle: Any) -> Candidate:
     # Reopening by name lets the dataset outlive the handle and travel to workers.
-    if isinstance(getattr(handle, "fs", None), fsspec.AbstractFileSystem) and getattr(handle, "path", None):
-        store = Store(handle.fs)
-        if not getattr(handle, "compression", None):
-            return _single(Location(None if "file" in store.protocols else store, handle.path))
+    named = isinstance(getattr(handle, "fs", None), fsspec.AbstractFileSystem) and getattr(
+        handle, "path", None
+    )
+    if named and not getattr(handle, "compression", None):
+        return _single(Location(store_of(handle.fs), handle.path))
     if isinstance(getattr(handle, "raw", handle), io.FileIO) and isinstance(handle.name, str):
         status = os.fstat(handle.fileno())
         if os.path.exists(handle.name) and os.path.samestat(os.stat(handle.name), status):
@@ -155,37 +146,38 @@ def _from_object(handle: Any) -> Candidate:
     return Candidate("", partial(ObjectFile, handle), True)
 
 
-def _listed(root: Location, listing: Mapping[str, Any]) -> Iterator[Candidate]:
-    for path, info in listing.items():
+def _listed(root: Location, files: Mapping[str, Any]) -> Iterator[Candidate]:
+    for path, info in files.items():
         place = Location(root.store, path)
         yield Candidate(place.name, partial(place.file, info), False, place, root)
 
 
+def _is_pattern(place: Location) -> bool:
+    """Tell whether a path has wildcards. What exists as it is spelled is no pattern, brackets or no."""
+    if place.is_http:
+        return "*" in place._bare
+    try:
+        return bool(re.search(r"[*?[]", place.path)) and not place.exists()
+    except ForbiddenError:  # where only a prefix may be listed, S3 does not say what is absent
+        return True
+
+
 def _from_place(place: Location) -> Iterator[Candidate]:
-    place.fs.invalidate_cache()
-    magic = re.search(r"[*]" if place.is_http else r"[*?[]", place.label)
-    if place.is_folder():
-        yield from _listed(place, place.walk())
-    elif not magic or (not place.is_http and place.exists()):
-        yield _single(place)
-    else:
-        # Folders that exist as spelled are not patterns, brackets or no.
+    if _is_pattern(place):
         root = place.parent
-        while glob.has_magic(root.path) and not root.is_folder():
+        while _is_pattern(root):
             root = root.parent
-        if place.store:
-            matches = place.fs.glob(place.path, detail=True)
-        else:
-            pattern = glob.escape(root.path) + place.path[len(root.path) :]
-            matches = dict.fromkeys(glob.glob(pattern, recursive=True))
-        if not matches:
-            raise MissingFileError("no such file, and nothing matches it as a pattern")
-        for path, info in matches.items():
-            match = Location(place.store, path)
-            if info["type"] == "directory" if info else match.is_folder():
-                yield from _listed(root, match.walk())
-            elif root._shows(path):
-                yield from _listed(root, {path: info})
+        pattern = listing.names_below(place.store, root.path, place.path)
+        if place.is_http:
+            root = Location(root.store, root.path + "/")
+        there = root.store is not None or root.is_folder()
+        if not there or not (matches := listing.files(root.store, root.path, pattern)):
+            raise MissingFileError(f"{place.label}: no such file, and nothing matches it as a pattern")
+        yield from _listed(root, matches)
+    elif place.is_folder():
+        yield from _listed(place, place.walk())
+    else:
+        yield _single(place)
 
 
 def expand(source: Any, options: StorageOptions) -> Iterator[Candidate]:
@@ -197,9 +189,7 @@ def expand(source: Any, options: StorageOptions) -> Iterator[Candidate]:
     elif hasattr(source, "read") or isinstance(source, fsspec.core.OpenFile):
         yield _from_object(source)
     elif isinstance(source, str | os.PathLike):
-        place = Location.of(source, options)
-        with naming(place.label):
-            yield from _from_place(place)
+        yield from _from_place(Location.of(source, options))
     elif isinstance(source, Iterable):
         for item in source:
             yield from expand(item, options)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import os
+import posixpath
 import re
 import uuid
 from dataclasses import dataclass, field
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from crab_xarray.errors import ForbiddenError, quoted
-from crab_xarray.storage.remote import origin, public_url
+from crab_xarray.storage.addresses import file_url_path
+from crab_xarray.storage.remote import origin
+from crab_xarray.storage.retries import public_url
 from crab_xarray.storage.sources import Location
 
 NEARBY = ("", "file")
@@ -73,7 +76,7 @@ class UriRule:
 
     def _index(self, uri: str, scheme: str) -> Location:
         if scheme:
-            return Location(None, os.path.abspath(unquote(uri[len("file://") :].removeprefix("localhost"))))
+            return Location(None, os.path.abspath(unquote(file_url_path(uri))))
         if os.path.isabs(uri):
             return Location(None, uri)
         if self.place is None:
@@ -82,12 +85,16 @@ class UriRule:
         if place.store is None:
             return place if place.exists() else self.place.parent / unquote(uri)
         start = len("://".join(place.path.split("://")[:1])) + 3 if "://" in place.path else 0
-        rest = unquote(place.path[start:]) if place.is_http else place.path[start:]
-        return Location(place.store, place.path[:start] + os.path.normpath(rest).replace(os.sep, "/"))
+        if not place.is_http:
+            return Location(place.store, place.path[:start] + posixpath.normpath(place.path[start:]))
+        host, _, rest = place.path[start:].partition("/")
+        rest, mark, query = rest.partition("?")
+        rest = quote(posixpath.normpath("/" + unquote(rest).lstrip("/")))
+        return Location(place.store, place.path[:start] + host + rest + mark + query)
 
     def _listed(self, place: Location) -> bool:
         if place.store is not None:
-            return self._listed_url(place.fs.unstrip_protocol(place.path))
+            return self._listed_url(place.path if place.is_http else place.label)
         local = [p for p in self.prefixes or () if "://" not in p or p.startswith("file://")]
         return any(Location.of(prefix).holds(place) for prefix in local)
 
