@@ -13,14 +13,13 @@ import xarray as xr
 from crab_xarray.backend import shims
 from crab_xarray.backend.coordinates import Coordinates, fit_of
 from crab_xarray.backend.fit import Fit
+from crab_xarray.backend.ragged_stack import RaggedStack, ragged_chunks
 from crab_xarray.backend.regions import add_regions
-from crab_xarray.backend.stack import DataStack, RegionStack, padded_dtype
+from crab_xarray.backend.stack import CHUNK_BYTES, DataStack, RegionStack, padded_dtype
 from crab_xarray.deposit.access import Group
 from crab_xarray.deposit.data_rows import DataRows
 from crab_xarray.model import extras
 from crab_xarray.model.layout import Axis
-
-CHUNK_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True)
@@ -86,10 +85,13 @@ class _Builder:
                 # A stream decodes whole frames, wherever time stands among the declared axes.
                 order[1:] = sorted(order[1:], key=lambda axis: self.group.dims[axis - 1] != "time")
             sizes = preferred_chunks(self.shape, stack.dtype.itemsize, order)
+            if self.options.ragged:
+                sizes = ragged_chunks(RaggedStack.of(stack, self.group.extents, self.fit)) or sizes
             self.chunks = dict(zip(self.dims[::-1], sizes[::-1], strict=False))
         alone = self.data_rows is not None and len(self.data_rows) == 1
         label = self.data_rows.where(0) if self.data_rows and alone else self.group.label
-        data = shims.lazy(stack, label, self.options.single)
+        shown = RaggedStack.of(stack, self.group.extents, self.fit) if self.options.ragged else stack
+        data = shims.lazy(shown, label, self.options.single)
         return shims.LazyVariable(self.dims, data, attrs, {"preferred_chunks": dict(self.chunks), **encoding})
 
     def data(self, data_rows: DataRows) -> xr.Variable:

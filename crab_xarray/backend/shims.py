@@ -11,7 +11,9 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from crab_xarray import graphs
+from crab_xarray.backend.ragged_stack import RaggedStack
 from crab_xarray.backend.stack import Stack, ascending, own_share, read_outer
+from crab_xarray.ragged.blocks import holds_ragged
 
 
 class StackArray(BackendArray):
@@ -79,6 +81,10 @@ def _as_dask(data: Any, chunks: Any) -> Any:
         return *own_share(source.stack, key), source.label, chunked
 
     token, meta = source.stack.token, np.empty((0,) * data.ndim, data.dtype)
+    if isinstance(source.stack, RaggedStack) and data.ndim:
+        meta = source.stack.example(
+            [axis for axis, k in enumerate(keys) if not isinstance(k, int | np.integer)]
+        )
     array = graphs.blocks(token.partition("-")[0], (token, data.key.tuple), chunks, meta, read_outer, prepare)
     return _with_origin(array, data)
 
@@ -92,6 +98,25 @@ def _with_origin(array: Any, origin: Any) -> Any:
 def _origin(variable: xr.Variable) -> Any:
     name, origin = getattr(variable._data, "_crab_origin", (None, None))
     return origin if name is not None and name == variable.data.name else None
+
+
+def _selection(variable: xr.Variable) -> Any:
+    """Give the lazy outer selection from a stack that a variable equals, with or without Dask, or None."""
+    data = _unwrap(variable._data) if variable.chunks is None else _origin(variable)
+    return (
+        data if isinstance(data, indexing.LazilyIndexedArray) and isinstance(data.array, StackArray) else None
+    )
+
+
+def is_ragged(variable: xr.Variable) -> bool:
+    """Tell whether a variable's values are, or will be once loaded, a `RaggedArray`.
+
+    Under Dask that is "may be": after an integer index, a reduction's blocks can be dense unannounced.
+    """
+    data = variable._data
+    while isinstance(data, indexing.ExplicitlyIndexed) and not isinstance(data, StackArray):
+        data = getattr(data, "array", None)
+    return isinstance(data.stack, RaggedStack) if isinstance(data, StackArray) else holds_ragged(data)
 
 
 class LazyVariable(xr.Variable):
@@ -138,7 +163,11 @@ class LazyVariable(xr.Variable):
 
 def is_as_read(variable: xr.Variable) -> bool:
     """Tell whether a variable is known to be still a lazy selection from a file."""
-    return not variable._in_memory if variable.chunks is None else _origin(variable) is not None
+    if variable.chunks is not None:
+        return _origin(variable) is not None
+    return isinstance(variable._data, indexing.ExplicitlyIndexed) and not xr.Variable._in_memory.fget(
+        variable
+    )  # type: ignore[attr-defined]
 
 
 def closer_of(dataset: xr.Dataset) -> Any:
@@ -157,6 +186,12 @@ class ResidentVariable(xr.Variable):
     def _in_memory(self) -> bool:
         return self.chunks is None
 
+    def chunk(self, chunks: Any = {}, *args: Any, **options: Any) -> Any:  # noqa: B006
+        asked = chunks.values() if isinstance(chunks, dict) else [chunks]
+        if self.dtype == object and any(isinstance(size, str) for size in asked):
+            return self.copy(deep=False)  # Dask cannot size chunks of text by bytes
+        return super().chunk(chunks, *args, **options)
+
 
 class AxisVariable(xr.Variable):
     """The lazy coordinate of a long axis, which like any index is never chunked."""
@@ -165,6 +200,16 @@ class AxisVariable(xr.Variable):
 
     def chunk(self, *args: Any, **options: Any) -> Any:
         return self.copy(deep=False)
+
+    def equals(self, other: Any, *args: Any, **options: Any) -> bool:
+        """Tell two equal lazy axes without loading them, as arithmetic would."""
+        if isinstance(other, AxisVariable) and self.dims == other.dims:
+            ours, theirs = _selection(self), _selection(other)
+            if ours is not None and theirs is not None and ours.array.stack == theirs.array.stack:
+                keys = (*ours.key.tuple, *theirs.key.tuple)
+                if all(isinstance(key, slice) for key in keys) and ours.key.tuple == theirs.key.tuple:
+                    return True
+        return bool(super().equals(other, *args, **options))
 
 
 def assemble(

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,14 +18,25 @@ from crab_xarray.errors import InvalidError, PaddingWarning, naming, warn
 from crab_xarray.model.columnar import box, corner
 from crab_xarray.model.domain import Scale
 from crab_xarray.model.limits import check_allocation
+from crab_xarray.ragged.boxes import c_strides, paint
 from crab_xarray.storage.cache import INDEXES
 
+CHUNK_BYTES = 32 * 2**20
 _WASTE_BYTES = 10**9
 
 
 def padded_dtype(dtype: np.dtype) -> np.dtype:
     """Give the type in which padding can be NaN."""
     return dtype if dtype.kind in "fc" else np.dtype(np.float32 if dtype.itemsize <= 2 else np.float64)
+
+
+def true_boxes(extents: np.ndarray, fit: Fit, key: OuterKey) -> tuple[np.ndarray, np.ndarray]:
+    """Give where each entry's samples start in a selection, and how many it has there, by axis."""
+    starts, stops = fit.placement(extents[as_array(key[0]), : len(key) - 1])
+    for axis, positions in enumerate(key[1:]):
+        stops[:, axis] = count_below(positions, starts[:, axis] + stops[:, axis])
+        starts[:, axis] = count_below(positions, starts[:, axis])
+    return starts, stops - starts
 
 
 @dataclass
@@ -59,7 +70,7 @@ class DataStack:
 
     def read(self, key: OuterKey, chunked: bool = False) -> np.ndarray:
         """Give a selection, with the fill wherever an entry has no sample."""
-        lengths, starts, counts = tuple(map(len, key)), *self.layout(key)
+        lengths, starts, counts = tuple(map(len, key)), *true_boxes(self.data_rows.extents, self.fit, key)
         self._note_padding(math.prod(lengths), int(counts.prod(axis=1).sum()))
         pieces = self.pieces(key, counts, chunked)
         if lengths[0] == 1 and tuple(counts[0]) == lengths[1:] and counts.all():
@@ -71,13 +82,14 @@ class DataStack:
             out[j, ...][where] = self._cast(key[0][j], values)
         return out
 
-    def layout(self, key: OuterKey) -> tuple[np.ndarray, np.ndarray]:
-        """Give where each entry's samples start in a selection, and how many it has there, by axis."""
-        starts, stops = self.fit.placement(self.data_rows.extents[as_array(key[0]), : len(key) - 1])
-        for axis, positions in enumerate(key[1:]):
-            stops[:, axis] = count_below(positions, starts[:, axis] + stops[:, axis])
-            starts[:, axis] = count_below(positions, starts[:, axis])
-        return starts, stops - starts
+    def read_true(self, key: OuterKey, starts: np.ndarray, counts: np.ndarray, chunked: bool) -> np.ndarray:
+        """Give the true samples of a selection, entry after entry. Their boxes are as `true_boxes` gives."""
+        edges = [0, *np.cumsum(counts.prod(axis=1)).tolist()]
+        out = np.empty(edges[-1], self.dtype)
+        plain = not self.unpack and all(layout.dtype.itemsize < 8 for layout in self.data_rows.layouts)
+        for j, values in self.pieces(key, counts, chunked):
+            out[edges[j] : edges[j + 1]] = (values if plain else self._cast(key[0][j], values)).ravel()
+        return out
 
     def pieces(self, key: OuterKey, counts: np.ndarray, chunked: bool) -> Iterator[tuple[int, np.ndarray]]:
         """Give the place of each entry that has samples in a selection, and their stored values."""
@@ -115,8 +127,9 @@ class DataStack:
             tally.warned = True
             warn(
                 PaddingWarning,
-                f"over 1 GB was read, and {1 - tally.real / tally.samples:.0%} of it is padding. Deposit.map, "
-                "Deposit.measure and shape= work on entries at their true size, at a fraction of the cost",
+                f"over 1 GB was read, and {1 - tally.real / tally.samples:.0%} of it is padding. Open with "
+                "ragged=True to work on entries at their true size, at a fraction of the cost, as Deposit.map "
+                "and Deposit.measure do; shape= brings them to one size",
             )
 
 
@@ -135,6 +148,27 @@ class RegionStack:
 
     def read(self, key: OuterKey, chunked: bool = False) -> np.ndarray:
         return self.raster.paint(key, self.dtype)
+
+    def read_true(self, key: OuterKey, starts: np.ndarray, counts: np.ndarray, chunked: bool) -> np.ndarray:
+        """Paint just the true samples of a selection, entry after entry."""
+        regions = self.raster.within(key)
+        order = np.argsort(regions.entry, kind="stable")
+        entry, sizes, strides = regions.entry[order], counts.prod(axis=1), c_strides(counts)
+        lower, upper = np.empty((2, len(entry), len(key) - 1), np.int64)
+        for axis, positions in enumerate(key[1:]):
+            for own, bound in ((lower, regions.lower), (upper, regions.upper)):
+                placed = count_below(positions, bound[order, axis]) - starts[entry, axis]
+                own[:, axis] = np.clip(placed, 0, counts[entry, axis])
+        numbers, sides = regions.number[order].astype(self.dtype), np.maximum(upper - lower, 0)
+        # The lowest region of an entry often covers it, and all those are painted in one step.
+        ground = (sides == counts[entry]).all(axis=1) & (np.diff(entry, prepend=-1) > 0)
+        values = np.zeros(len(counts), self.dtype)
+        values[entry[ground]] = numbers[ground]
+        out = values.repeat(sizes)
+        entry, lower, sides, numbers = (column[~ground] for column in (entry, lower, sides, numbers))
+        first = (np.cumsum(sizes) - sizes)[entry] + (lower * strides[entry]).sum(axis=1)
+        paint(out, first, strides[entry], sides, numbers)
+        return out
 
 
 @dataclass(frozen=True)
@@ -166,7 +200,23 @@ class AxisValues:
         return self.at(as_array(key[0]))
 
 
-Stack = DataStack | RegionStack | AxisValues
+class Stack(Protocol):
+    """An array that is read by ascending outer selections. Equal tokens mean equal values."""
+
+    @property
+    def token(self) -> str: ...
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def subset(self, key: OuterKey) -> tuple[Stack, OuterKey]: ...
+
+    def read(self, key: OuterKey, chunked: bool = False) -> Any: ...
+
+
 Parts = tuple[tuple[Positions, Any], ...]
 
 
@@ -190,13 +240,15 @@ def own_share(stack: Stack, key: Sequence[Any]) -> tuple[Stack, Parts]:
     return stack, tuple(zip(positions, orders, strict=True))
 
 
-def read_outer(stack: Stack, parts: Parts, label: str, chunked: bool = False) -> np.ndarray:
+def read_outer(stack: Stack, parts: Parts, label: str, chunked: bool = False) -> Any:
     """Read an outer selection, whose axes are as `ascending` gives them."""
     orders = [order for _, order in parts]
     lengths = (len(order if isinstance(order, np.ndarray) else positions) for positions, order in parts)
+    key = tuple(positions for positions, _ in parts)
+    true_bytes = getattr(stack, "true_bytes", None)
     with naming(label):
-        check_allocation(math.prod(lengths) * stack.dtype.itemsize)
-    values = stack.read(tuple(positions for positions, _ in parts), chunked)
+        check_allocation(true_bytes(key) if true_bytes else math.prod(lengths) * stack.dtype.itemsize)
+    values = stack.read(key, chunked)
     for axis, order in enumerate(orders):
         if isinstance(order, np.ndarray):
             values = values.take(order, axis)

@@ -1,0 +1,72 @@
+"""Ragged arrays as the blocks of a Dask array.
+
+Dask has registries for most of what it needs. A few of its functions never show a block to its type, and
+would count padding or forget that a result is ragged. Those are wrapped, for ragged blocks alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.array import dispatch
+from dask.array.utils import meta_from_array
+from dask.sizeof import sizeof
+from numpy.lib.array_utils import normalize_axis_tuple
+
+from crab_xarray.ragged.array import RaggedArray
+from crab_xarray.ragged.reductions import count
+
+
+def holds_ragged(array: Any) -> bool:
+    """Tell whether an array is ragged, or is a Dask array whose blocks may be."""
+    return isinstance(meta_from_array(array) if isinstance(array, da.Array) else array, RaggedArray)
+
+
+def _full_like(original: Any, a: da.Array, fill_value: Any, *args: Any, **options: Any) -> Any:
+    """xarray counts integers and booleans by adding up an array like theirs."""
+    if args or options.keys() - {"dtype"}:
+        return original(a, fill_value, *args, **options)
+    like = partial(np.full_like, fill_value=fill_value, **options)
+    return a.map_blocks(like, meta=like(meta_from_array(a)))
+
+
+def _nanquantile(original: Any, a: da.Array, q: Any, axis: Any = None, **options: Any) -> Any:
+    """Along a single axis Dask would sort the padded block itself, so give it two."""
+    if axis is None or options.get("keepdims") or options.get("weights") is not None:
+        return original(a, q, axis, **options)
+    return original(a[..., None], q, (*normalize_axis_tuple(axis, a.ndim), a.ndim), **options)
+
+
+def _extreme(original: Any, a: da.Array, axis: Any = None, keepdims: bool = False, **options: Any) -> Any:
+    """Dask does not try these on its empty example, and takes the result to be dense."""
+    result = original(a, axis, keepdims, **options)
+    meta = np.any(meta_from_array(a), axis, keepdims=keepdims)
+    return result.map_blocks(np.copy, meta=meta.astype(a.dtype)) if holds_ragged(meta) else result
+
+
+def _wrap(name: str, replacement: Callable[..., Any]) -> None:
+    original = getattr(da, name)
+
+    @wraps(original)
+    def either(a: Any, *args: Any, **options: Any) -> Any:
+        ragged = isinstance(a, da.Array) and holds_ragged(a)
+        return replacement(original, a, *args, **options) if ragged else original(a, *args, **options)
+
+    either.__module__ = da.__name__  # where pickle finds it
+    setattr(da, name, either)
+
+
+da.register_chunk_type(RaggedArray)
+dispatch.concatenate_lookup.register(RaggedArray, np.concatenate)
+dispatch.take_lookup.register(RaggedArray, np.take)
+dispatch.numel_lookup.register(RaggedArray, count)
+dispatch.nannumel_lookup.register(RaggedArray, partial(count, skip=True))
+sizeof.register(RaggedArray, lambda a: a.nbytes + a._fill.nbytes + 2 * a._boxes.counts.nbytes)
+_wrap("full_like", _full_like)
+_wrap("nanquantile", _nanquantile)
+for _name in ("min", "max", "nanmin", "nanmax"):
+    _wrap(_name, _extreme)
