@@ -6,6 +6,7 @@ the target box has at that moment. The regions are the lives that never end, wit
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +30,15 @@ def number_boxes(entry_id: np.ndarray, boxes: Boxes) -> np.ndarray:
         else:
             parts += [lower, upper]
     return columnar.group(parts)
+
+
+def _latest(log: Log, rows: np.ndarray, field: str, groups: np.ndarray, count: int) -> np.ndarray:
+    discards, column, counted = log.discards(field), log.columns[FIELD + field], groups >= 0
+    if column.null_count:
+        counted &= (valid(column) | discards)[rows]
+    step = columnar.last_of(groups, count, np.flatnonzero(counted))
+    found = rows[step]
+    return np.where((step < 0) | discards[found], -1, found)
 
 
 class Replay:
@@ -126,19 +136,29 @@ class Replay:
 
     def latest(self, field: str, groups: np.ndarray, count: int) -> np.ndarray:
         """Give, for each group of steps, the row whose value of a field stands, or -1."""
-        discards = self.log.discards(field)
-        touched = (valid(self.log.columns[FIELD + field]) | discards)[self.rows]
-        step = columnar.last_of(groups, count, np.flatnonzero(touched & (groups >= 0)))
-        rows = self.rows[step]
-        return np.where((step < 0) | discards[rows], -1, rows)
+        return _latest(self.log, self.rows, field, groups, count)
 
     @cached_property
-    def fields(self) -> dict[str, pa.Array]:
+    def fields(self) -> Mapping[str, pa.Array]:
         """Each field's accepted value for each region."""
-        return {
-            name: columnar.take(self.log.columns[FIELD + name], self.latest(name, self.region_of, len(self)))
-            for name in self.log.field_names
-        }
+        log, rows, region_of, count = self.log, self.rows, self.region_of, len(self)
+        # The function does not hold the replay, so that no cycle delays freeing it.
+        return columnar.OnDemand(
+            log.field_names,
+            lambda name: columnar.take(log.columns[FIELD + name], _latest(log, rows, name, region_of, count)),
+        )
+
+    @cached_property
+    def _whole(self) -> np.ndarray:
+        return np.logical_and.reduce(list(self.log.boxes.whole_axes.T) or [np.ones(len(self.log), bool)])[
+            self.drawn
+        ]
+
+    def describing(self, field: str, entry_ids: np.ndarray) -> np.ndarray:
+        """Give, for each entry, the region that covers it whole and has this field, or -1."""
+        count = int(max(entry_ids.max(initial=-1), self.region_entry_id.max(initial=-1))) + 1
+        regions = np.flatnonzero(self._whole & valid(self.fields[field]))
+        return columnar.last_of(self.region_entry_id, count, regions)[entry_ids]
 
     def reaches_beyond(self, entry_ids: np.ndarray) -> bool:
         """Tell whether a move may link these entries with rows of others."""

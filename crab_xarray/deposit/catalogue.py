@@ -80,10 +80,10 @@ def _describe(table: pa.Table, ndim: np.ndarray) -> tuple[Any, ...]:
 
 
 def build_catalogue(
-    parts: Sequence[tuple[CrabFile, Sequence[int], pa.Table]], prefixes: tuple[str, ...] | None, verify: bool
+    parts: Sequence[tuple[CrabFile, pa.Table, np.ndarray]], prefixes: tuple[str, ...] | None, verify: bool
 ) -> Catalogue:
-    """Join the rows of some row groups of some files."""
-    table = pa.concat_tables([part[2] for part in parts] or [DATA_SCHEMA.empty_table().select(SMALL_COLUMNS)])
+    """Join some rows of some files, each given with its ascending number in its file."""
+    table = pa.concat_tables([part[1] for part in parts] or [DATA_SCHEMA.empty_table().select(SMALL_COLUMNS)])
     extents, ndim, sound = columns.matrix(table["extents"], 1)
     layouts, layout, parsed, extra, faults = _describe(table, ndim)
     udt, uri = plain(table["udt"]), plain(table["data_uri"])
@@ -113,14 +113,16 @@ def build_catalogue(
     row_group, row, room = np.zeros((3, len(table)), np.int64)
     row_groups: list[RowGroup] = []
     at = 0
-    for file, groups, _ in parts:
+    for file, _, numbers in parts:
         rule, metadata = UriRule(file.place, file.root, prefixes), file.footer.metadata
         firsts = np.cumsum([0, *(metadata.row_group(g).num_rows for g in range(metadata.num_row_groups))])
-        for group in groups:
-            rows = slice(at, at := at + int(firsts[group + 1] - firsts[group]))
-            predictable = ((size[rows] >= 0) | ~in_file[rows]).all()
+        edges = np.searchsorted(numbers, firsts)
+        for group in np.flatnonzero(np.diff(edges)).tolist():
+            own = numbers[edges[group] : edges[group + 1]] - firsts[group]
+            rows, whole = slice(at, at := at + len(own)), len(own) == firsts[group + 1] - firsts[group]
+            predictable = whole and ((size[rows] >= 0) | ~in_file[rows]).all()
             chunk = chunk_of(file.footer, group, int(stored[rows].sum()) if predictable else -1)
-            row_group[rows], row[rows] = len(row_groups), np.arange(rows.stop - rows.start)
+            row_group[rows], row[rows] = len(row_groups), own
             before[rows] -= before[rows.start]
             room[rows] = -1 if chunk is None else chunk.expanded
             row_groups.append(RowGroup(file.footer.file, int(firsts[group]), chunk, rule))

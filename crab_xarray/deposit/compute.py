@@ -254,7 +254,10 @@ def measure_regions(view: View) -> xr.Dataset:
     coords |= (described := tables.region_fields(view, placed.regions, coords))
     # The bare names too, so that groupby("taxon") reads as it does along entries.
     bare = {name.removeprefix("region_"): values for name, values in described.items()}
-    result = _along("region", arrays, {n: v for n, v in bare.items() if n not in arrays} | coords)
+    coords = {name: values for name, values in bare.items() if name not in arrays} | coords
+    own = tables.entry_fields(view, entry_ids, ())
+    coords |= {label: own[name][placed.entry] for name, label in tables.entry_labels(own, coords).items()}
+    result = _along("region", arrays, coords)
     if len(distinct := set(units)) == 1 and (unit := distinct.pop()):
         result["size"].attrs["units"] = unit
     for name in lengths.keys() - {"size"}:

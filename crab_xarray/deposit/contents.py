@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import call
 
@@ -56,6 +56,11 @@ class Source:
     def everything(self) -> Plan:
         return {file: file.row_groups for file in self.files}
 
+    def read(self, file: CrabFile, groups: Sequence[int]) -> tuple[pa.Table, np.ndarray]:
+        """Give the tidy rows of these row groups, and the ascending number of each in its file."""
+        reader = read_rows if file.kind == DATA_TYPE else read_log_rows
+        return reader(file, groups), _row_numbers(file, groups)
+
 
 @dataclass(frozen=True)
 class Fault:
@@ -96,13 +101,10 @@ class Contents:
         data = [file for file in source.of_kind(DATA_TYPE) if plan.get(file)]
         logs = source.of_kind(ANNOTATION_TYPE)
 
-        def read(file: CrabFile) -> pa.Table:
-            return (read_rows if file.kind == DATA_TYPE else read_log_rows)(file, plan.get(file, []))
-
         large = any(file.footer.metadata.num_rows > MANY_ROWS for file in plan)
-        tables = concurrently(read, data + logs, source.remote or large)
-        parts = [(file, plan[file], table) for file, table in zip(data, tables, strict=False)]
-        numbers = [_row_numbers(file, plan.get(file, [])) for file in logs]
+        found = concurrently(lambda f: source.read(f, plan.get(f, [])), data + logs, source.remote or large)
+        parts = [(file, *rows) for file, rows in zip(data, found, strict=False)]
+        tables, numbers = [table for table, _ in found], [rows for _, rows in found[len(data) :]]
         self.texts, self.binaries = (
             plain(pa.chunked_array([c for table in tables for c in table[name].chunks], kind))
             for name, kind in (("udt", pa.string()), ("udt_bin", pa.binary()))
@@ -149,10 +151,10 @@ class Contents:
 
     def names(self, entry_ids: np.ndarray) -> pa.Array:
         """Give the UDT text of entries."""
-        return self.texts.take(self._naming_rows[entry_ids])
+        return columnar.take(self.texts, self._naming_rows[entry_ids])
 
     def binary_names(self, entry_ids: np.ndarray) -> pa.Array:
-        return self.binaries.take(self._naming_rows[entry_ids])
+        return columnar.take(self.binaries, self._naming_rows[entry_ids])
 
     def udt_times(self, entry_ids: np.ndarray) -> np.ndarray:
         return columnar.udt_times(self.binary_names(entry_ids))
@@ -236,6 +238,9 @@ class View:
             self.contents, entry_ids, rows, kept(self.regions, self.contents.replay.region_entry_id, True)
         )
 
+    def with_regions(self, regions: np.ndarray) -> View:
+        return self if regions is self.regions else replace(self, regions=regions)
+
     def ranks(self, groups: np.ndarray | None = None) -> np.ndarray:
         """Rank each row among its entry's renditions, within groups if given; the largest is 0."""
         owner = self.contents.entry_id[self.rows]
@@ -264,11 +269,11 @@ class View:
 
     def misfits(self, regions: np.ndarray, ndim: np.ndarray) -> np.ndarray:
         """Tell which regions are bounded on an axis that their entry does not have."""
-        boxes = self.contents.replay.boxes
+        boxes = self.contents.log.boxes
         if boxes.lower.shape[1] <= ndim.min(initial=boxes.lower.shape[1]):
             return np.zeros(len(regions), bool)
         beyond = np.arange(boxes.lower.shape[1]) >= ndim[:, None]
-        return (beyond & ~boxes[regions].whole_axes).any(axis=1)
+        return (beyond & ~boxes[self.contents.replay.drawn[regions]].whole_axes).any(axis=1)
 
     def faults(self) -> list[Fault]:
         selected = self.places(self.entry_ids) >= 0

@@ -139,6 +139,9 @@ class DataRows:
         return self.row_groups[self.row_group[i]].blob(*place, self.uri[i].as_py())
 
     def check_hash(self, i: int, found: bytes) -> None:
+        chunk = self.row_groups[self.row_group[i]].chunk
+        if self.verify and chunk is not None and not self.sha256[i].is_valid:
+            chunk.check_page(int(self.row[i]))
         if (stated := self.sha256[i].as_py()) is not None and found != stated:
             raise InvalidError(f"its SHA-256 is {found.hex()}, but the row says {stated.hex()}")
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from operator import call
 from typing import Any
 
@@ -17,25 +17,39 @@ from crab_xarray.deposit.contents import Contents, View
 from crab_xarray.deposit.placing import extents_of, place
 from crab_xarray.model import columnar
 from crab_xarray.model import udt as udts
-from crab_xarray.model.columnar import sample_bytes
-from crab_xarray.model.columns import valid
+from crab_xarray.model.columns import FIELD, flags
 from crab_xarray.model.domain import RESERVED
 from crab_xarray.storage.sources import MANY_ROWS, concurrently
+
+UNITS = "crab_units"  # the attr of a frame that says what its bounds count: "coordinates" or "samples"
 
 
 def strings(array: pa.Array) -> np.ndarray:
     return array.fill_null("").to_numpy(zero_copy_only=False)
 
 
+def samples_of(contents: Contents, entry_ids: np.ndarray) -> tuple[np.ndarray, dict[str, list[str]]]:
+    """Number the entries' samples, and give each sample's short UDT, readable UDT and instrument."""
+    codes, distinct = columnar.encode_samples(contents.binary_names(entry_ids))
+    known = np.flatnonzero(codes >= 0)
+    first = columnar.first_of(codes, len(distinct), known)
+    examples = contents.names(entry_ids[first]).to_pylist()
+    if not all(map(udts.sample_text, examples)):  # another entry may spell the sample out
+        full = known[flags(pc.starts_with(contents.names(entry_ids[known]), udts.FULL_PREFIXES[0]))]
+        better = columnar.first_of(codes, len(distinct), full)
+        examples = contents.names(entry_ids[np.where(better < 0, first, better)]).to_pylist()
+    short = [*map(udts.short_udt, distinct)]
+    described = {
+        "short": short,
+        "readable": [udts.sample_text(name) or other for name, other in zip(examples, short, strict=True)],
+        "instrument": [*map(udts.instrument, examples)],
+    }
+    return np.where(codes < 0, len(distinct), codes), {k: [*texts, ""] for k, texts in described.items()}
+
+
 def identity(contents: Contents, entry_ids: np.ndarray, rows: np.ndarray | None) -> dict[str, np.ndarray]:
     """Give the UDT, time, sample, instrument and hash of entries; ``rows`` is None for those without data."""
-    names, binaries = contents.names(entry_ids), contents.binary_names(entry_ids)
-    codes, distinct = columnar.encode(columnar.binary_array(sample_bytes(binaries)))
-    codes = np.where(valid(binaries), codes, -1)
-    samples = columnar.objects([*map(udts.short_udt, distinct.to_pylist()), ""])
-    examples = names.take(
-        columnar.first_of(codes, len(distinct), np.flatnonzero(codes >= 0)).clip(0)
-    ).to_pylist()
+    codes, samples = samples_of(contents, entry_ids)
     catalogue = contents.catalogue
     if rows is None:
         collected = contents.udt_times(entry_ids)
@@ -44,12 +58,12 @@ def identity(contents: Contents, entry_ids: np.ndarray, rows: np.ndarray | None)
         ]
         digests = contents.log.columns["sha256"].take(drawn_on)
     else:
-        collected, digests = catalogue.collected[rows], catalogue.data_rows.sha256.take(rows)
+        collected, digests = catalogue.collected[rows], columnar.take(catalogue.data_rows.sha256, rows)
     return {
-        "entry": strings(names),
+        "entry": strings(contents.names(entry_ids)),
         "collected": collected.astype("datetime64[us]"),
-        "sample": samples[codes],
-        "instrument": columnar.objects([*map(udts.instrument, examples), ""])[codes],
+        "sample": columnar.objects(samples["short"])[codes],
+        "instrument": columnar.objects(samples["instrument"])[codes],
         "sha256": strings(columnar.hex_text(digests, 32)),
     }
 
@@ -111,7 +125,9 @@ def region_frame(view: View) -> pd.DataFrame:
         return {name: values.take(regions) for name, values in replay.fields.items()}
 
     named, bounded, values = concurrently(call, [names, bounds, accepted], len(regions) > MANY_ROWS)
-    return with_fields(named | bounded, values)
+    frame = with_fields(named | bounded, values)
+    frame.attrs[UNITS] = "samples"
+    return frame
 
 
 def _storable(names: Collection[str], taken: set[str]) -> dict[str, str]:
@@ -131,18 +147,25 @@ def _storable(names: Collection[str], taken: set[str]) -> dict[str, str]:
     return labels
 
 
+def entry_labels(names: Iterable[str], taken: Collection[str]) -> dict[str, str]:
+    """Name the columns ``entry_<field>``; where that is taken, the field keeps its prefix."""
+    labels, used = {}, set(taken)
+    for name in names:
+        stem = name
+        while f"entry_{stem}" in used:
+            stem = FIELD + stem
+        labels[name] = f"entry_{stem}"
+        used.add(labels[name])
+    return labels
+
+
 def entry_fields(view: View, entry_ids: np.ndarray, taken: Collection[str]) -> dict[str, np.ndarray]:
-    """Give each entry the fields of its region that covers it whole."""
-    replay = view.contents.replay
-    entry = view.places(entry_ids)[replay.region_entry_id[view.regions]]
-    whole = (entry >= 0) & replay.boxes[view.regions].whole_axes.all(axis=1)
-    regions, entry = view.regions[whole], entry[whole]
-    found = {}
+    """Give each entry the fields of its region that covers it whole, be that region selected or not."""
+    replay, found = view.contents.replay, {}
     for name, label in _storable(replay.fields, {*taken, *RESERVED}).items():
-        values = replay.fields[name].take(regions)
-        if values.null_count < len(values):
-            last = columnar.last_of(entry, len(entry_ids), np.flatnonzero(valid(values)))
-            found[label] = fields.to_coordinate(columnar.take(values, last))
+        # With no entry to tell which fields describe whole entries, any of them may.
+        if (regions := replay.describing(name, entry_ids)).max(initial=-1) >= 0 or not len(entry_ids):
+            found[label] = fields.to_coordinate(columnar.take(replay.fields[name], regions))
     return found
 
 

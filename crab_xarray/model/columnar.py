@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import binascii
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,28 @@ import pyarrow.compute as pc
 
 from crab_xarray.model.columns import NO_TIME, plain, valid
 from crab_xarray.model.udt import COMPACT_BYTES
+
+
+class OnDemand(Mapping[str, pa.Array]):
+    """Named columns, each made when it is first asked for and then kept."""
+
+    def __init__(self, names: Iterable[str], make: Callable[[str], pa.Array]) -> None:
+        self._made: dict[str, pa.Array | None] = dict.fromkeys(names)
+        self._make = make
+
+    def __getitem__(self, name: str) -> pa.Array:
+        if (column := self._made[name]) is None:
+            column = self._made[name] = self._make(name)
+        return column
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._made
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._made)
+
+    def __len__(self) -> int:
+        return len(self._made)
 
 
 def encode(column: pa.Array | pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
@@ -64,6 +86,8 @@ def last_of(groups: np.ndarray, count: int | None = None, rows: np.ndarray | Non
 
 def stable_order(values: np.ndarray) -> np.ndarray:
     """Give a stable argsort of row numbers; sorting them with their places packed in is much faster."""
+    if (values[1:] >= values[:-1]).all():
+        return np.arange(len(values))
     bits = len(values).bit_length()
     return np.sort(values << bits | np.arange(len(values))) & (1 << bits) - 1
 
@@ -196,6 +220,16 @@ def sample_bytes(udt_bin: pa.Array) -> np.ndarray:
     rows = byte_matrix(pc.binary_slice(udt_bin, 0, COMPACT_BYTES), COMPACT_BYTES).copy()
     rows[:, 0] = 2
     return rows
+
+
+def encode_samples(udt_bin: pa.Array) -> tuple[np.ndarray, list[bytes]]:
+    """Number the samples of binary UDTs, with -1 for null, and list their compact forms."""
+    parts = pc.binary_slice(udt_bin, 1, COMPACT_BYTES)
+    # A sample's entries mostly follow each other, so only the first of each run is hashed.
+    starts = np.r_[True, pc.not_equal(parts[1:], parts[:-1]).fill_null(True)][: len(parts)].astype(bool)
+    heads = parts.filter(starts).dictionary_encode()
+    codes = heads.indices.fill_null(-1).to_numpy().astype(np.int64)[np.cumsum(starts) - 1]
+    return codes, [b"\x02" + part for part in heads.dictionary.to_pylist()]
 
 
 def udt_times(udt_bin: pa.Array) -> np.ndarray:

@@ -13,6 +13,7 @@ _LENGTHS = {2: COMPACT_BYTES, 3: 29}
 _SHORT = re.compile(r"udt1_([0-9a-f]{12})_([0-9a-f]{16})_([0-9a-f]{12})(?:_([0-9a-f]{16}))?", re.I)
 _FULL = re.compile(r"udt1__(.+?)__(.+?)__(.+?)__([0-9]{1,15})(?:__(.+))?", re.DOTALL)
 _MAX_TEXT = 1024
+FULL_PREFIXES = ("udt1__", "udt__")  # the second is from the older ifcbproc program
 
 # The part of a full UDT that names the sample, and within it the instrument, for Arrow's regex engine.
 SAMPLE_PATTERN = r"(?s)^(?P<sample>udt1__.+?__.+?__.+?__[0-9]{1,15})(?:__.+)?$"
