@@ -27,6 +27,7 @@ from crab_xarray.storage.remote import Info, Store
 
 KINDS = ("zip", "tar")
 _PACKINGS = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
+_MOST_LINKED = 1_000_000  # links to folders of links multiply
 _ZIP_HEADER = struct.Struct("<4s22xHH")
 
 
@@ -75,6 +76,17 @@ class _Index:
             self.members[name] = self.folders[parent][name] = info
         if info["type"] == "directory":
             self.folders.setdefault(name, {})
+
+    def link(self, name: str, target: str) -> None:
+        """Give a file, or a folder and all that is in it, a second name."""
+        if target not in self.members or f"{name}/".startswith(f"{target}/".lstrip("/")):
+            self.add({**_folder(name), "type": "link"})  # it leads nowhere, or round in a circle
+            return
+        if len(self.members) > _MOST_LINKED:
+            raise InvalidError(f"{self.content.label}: its links make more than {_MOST_LINKED:,} members")
+        self.add({**self.members[target], "name": name})
+        for child in list(self.folders.get(target, ())):
+            self.link(name + child[len(target) :], child)
 
 
 def _folder(name: str) -> Info:
@@ -134,10 +146,7 @@ def _tar_index(file: File) -> _Index:
     for name, target in links.items():
         for _ in range(32):
             target = links.get(target, target)
-        found = index.members.get(target, {})
-        index.add(
-            {**found, "name": name} if found.get("type") == "file" else {**_folder(name), "type": "link"}
-        )
+        index.link(name, target)
     return index
 
 

@@ -81,6 +81,8 @@ def files(store: Store | None, root: str, pattern: Sequence[str] = ()) -> dict[s
         for path in sorted(listing, key=lambda path: (store is None and os.path.islink(path), path)):
             info, names = listing[path], names_below(store, root, path)
             fit = bool(names) and _shown(names) and (whole or _fit(names, pattern))
+            if store and fit is not False:
+                path, info = store.followed(path, info)
             if info.get("type") == "directory":
                 if fit is not False and not flat:
                     yield from walk(path, depth + 1, bool(fit))

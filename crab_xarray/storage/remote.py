@@ -9,7 +9,7 @@ import posixpath
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property, partial
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
@@ -152,6 +152,12 @@ class Store:
         """List a folder, which is the ``top`` unless a listing led to it."""
         listing = self.ask(path, lambda fs: self._list(fs, path), listing=True)
         return {name: info for info in listing if (name := info["name"].rstrip("/")) != path.rstrip("/")}
+
+    def followed(self, path: str, info: Info) -> tuple[str, Info]:
+        """Find out what an item in a listing is, where that leaves it open, as for a link."""
+        with suppress(MissingFileError):
+            return path, info if info.get("type") in ("file", "directory") else self.info(path)
+        return path, info
 
     def objects(self, path: str) -> dict[str, Info]:
         """List every object under a prefix at once."""

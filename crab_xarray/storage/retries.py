@@ -47,6 +47,10 @@ class Interrupted(OSError):
     """A transfer broke off."""
 
 
+class RejectedError(StorageError, ValueError):
+    """A store's client does not accept a path or an option."""
+
+
 class Refusal(OSError):
     """An HTTP reply that is not what was asked for."""
 
@@ -109,7 +113,7 @@ def _named(error: Exception, label: str, note: str = "") -> CrabError:
     text = re.sub(r"\w+://\S+", lambda url: public_url(url[0]), text.splitlines()[0])
     if status >= 400 and str(status) not in text:
         text = f"{text.rstrip('.')} (HTTP {status})"
-    kind: type[CrabError] = StorageError
+    kind: type[CrabError] = RejectedError if isinstance(error, ValueError | TypeError) else StorageError
     if status in (401, 403) or isinstance(error, PermissionError) or text.startswith("Forbidden"):
         kind = ForbiddenError
     elif status in (404, 410) or isinstance(error, FileNotFoundError):

@@ -120,6 +120,21 @@ class WebStore(Store):
             found.setdefault(unquote(link.partition("?")[0]), path + link)
         return {url: {"type": "directory" if is_folder_url(url) else "file"} for url in found.values()}
 
+    def followed(self, path: str, info: Info) -> tuple[str, Info]:
+        """Some listings leave the slash off a folder, and the server redirects to it."""
+        name = unquote(path.rpartition("/")[2])
+        if not name or "." in name or "?" in path:
+            return path, info
+
+        async def is_folder(fs: Any) -> bool:
+            async with _request(fs, path, {"Range": "bytes=0-0"}, decode=False) as reply:
+                if reply.status >= 400 and reply.status not in (404, 410, 416):
+                    raise Refusal(reply.status, reply.headers)
+                return reply.url.path.endswith(f"/{name}/")
+
+        folder = self.ask(path, lambda fs: sync(fs.loop, is_folder, fs))
+        return (path + "/", {"type": "directory"}) if folder else (path, info)
+
     async def _page(self, fs: Any, url: str) -> tuple[str, str]:
         async with _request(fs, url, {"Accept": "text/html, */*;q=0.1"}) as reply:
             if reply.status != 200:
