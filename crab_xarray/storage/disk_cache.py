@@ -29,7 +29,12 @@ _PIECE = 8 * 2**20
 @cache
 def _temporary_folder() -> str:
     folder, owner = tempfile.mkdtemp(prefix="crab-xarray-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+
+    @atexit.register
+    def discard() -> None:
+        if os.getpid() == owner:
+            shutil.rmtree(folder, ignore_errors=True)
+
     return folder
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ftplib
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ from crab_xarray.storage.remote import Info, Store
 from crab_xarray.storage.retries import Interrupted, public_url
 
 T = TypeVar("T")
+_DENIED = re.compile(r"(?i)^530|denied|privilege|permi")  # 550 stands for both absent and forbidden
 
 
 class FtpStore(Store):
@@ -34,7 +36,11 @@ class FtpStore(Store):
                         fs.ftp.prot_p()
                     self._broken = False
                 return work(fs)
-            except (ftplib.error_perm, FileNotFoundError):
+            except FileNotFoundError:
+                raise
+            except ftplib.error_perm as error:
+                if _DENIED.search(str(error)):
+                    raise PermissionError(str(error)) from None
                 raise
             except BaseException as error:
                 self._broken = True  # a reply may still be on its way
@@ -46,11 +52,13 @@ class FtpStore(Store):
         try:
             fs.ftp.voidcmd("TYPE I")
             info = {"name": path, "type": "file", "size": fs.ftp.size(path)}
-        except ftplib.error_perm:  # a folder, nothing, or a server without SIZE
+        except ftplib.error_perm as error:  # a folder, nothing, or a server without SIZE
             with suppress(ftplib.error_perm):
                 fs.ftp.cwd(path)
                 fs.ftp.cwd("/")
                 return {"name": path, "type": "directory", "size": 0}
+            if str(error).startswith("550") and _DENIED.search(str(error)):
+                raise
             info = dict(super()._info(fs, path))
         with suppress(ftplib.error_perm):
             info["mtime"] = fs.ftp.sendcmd(f"MDTM {path}")[4:]

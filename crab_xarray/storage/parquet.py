@@ -111,12 +111,19 @@ class Footer:
         except (InvalidError, LookupError, TypeError):
             return None
 
-    def read(self, columns: Sequence[str], row_groups: Sequence[int]) -> pa.Table:
-        """Read those of the columns that the file has."""
+    def read(
+        self, columns: Sequence[str], row_groups: Sequence[int], dictionaries: Sequence[str] = ()
+    ) -> pa.Table:
+        """Read those of the columns that the file has; text in ``dictionaries`` stays dictionary-encoded."""
         self.refuse_encrypted()
         columns = [name for name in columns if name in self.leaves]
         if not row_groups:
             return self.schema.empty_table().select(columns)
+        coded = [
+            name
+            for name in dictionaries
+            if name in columns and pa.types.is_string(self.schema.field(name).type)
+        ]
         local = isinstance(self.file, LocalFile)
         if isinstance(self.file, LocalFile):
             self.file.check()
@@ -127,7 +134,11 @@ class Footer:
         try:
             with source:
                 parquet = pq.ParquetFile(
-                    source, metadata=self.metadata, pre_buffer=False, page_checksum_verification=True
+                    source,
+                    metadata=self.metadata,
+                    pre_buffer=False,
+                    page_checksum_verification=True,
+                    read_dictionary=coded or None,
                 )
                 table = parquet.read_row_groups(row_groups, columns, use_threads=local)
             table.validate()

@@ -152,15 +152,23 @@ class Staging:
         if not self._overwrite and target.exists():
             raise ExistsError(f"{target.label}: exists; pass overwrite=True to replace it")
 
+    def _hide(self, target: Location) -> Location:
+        if target.parent not in self._prepared:
+            _prepare(target)
+            self._prepared.add(target.parent)
+        return _hidden(target)
+
+    def reserve(self, target: Location) -> Location:
+        """Give the hidden place at which another process is to write a file."""
+        self._files.append((hidden := self._hide(target), target, False))
+        return hidden
+
     @contextmanager
     def open(self, target: Location, by_content: bool = False) -> Iterator[Any]:
         """Open a file to write. One named ``by_content`` may replace its twin."""
         if not (by_content or target.is_http):
             self.refuse_existing(target)
-        if target.parent not in self._prepared:
-            _prepare(target)
-            self._prepared.add(target.parent)
-        hidden, store = _hidden(target), target.store
+        hidden, store = self._hide(target), target.store
         with naming(target.label):
             handle = _Upload(store, hidden.path, target.path) if store else open(hidden.path, "xb")  # noqa: SIM115
         self._files.append((hidden, target, by_content))

@@ -57,7 +57,7 @@ async def _request(
                 return
             url = urljoin(url, reply.headers.get("Location", ""))
         if origin(url) == origin(first):
-            url = urlsplit(url)._replace(netloc=urlsplit(first).netloc).geturl()
+            url = url.replace(urlsplit(url).netloc, urlsplit(first).netloc, 1)
         else:
             fs = fsspec.filesystem("http")
     raise StorageError("too many redirects")
