@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import click
 
-import crab_xarray as cx
 from crab_xarray.cli import output
-from crab_xarray.errors import InvalidError, MissingFileError, printable
+from crab_xarray.errors import printable
 
 
 def _word(context: Any, parameter: Any, text: str) -> str:
@@ -37,51 +34,46 @@ def _word(context: Any, parameter: Any, text: str) -> str:
     "--serial", default="unknown", show_default=True, callback=_word, help="The instrument's serial number."
 )
 @click.option(
-    "--collected", metavar="TIME", help="When it was collected.  [default: each file's modification time]"
+    "--collected",
+    metavar="TIME",
+    help="When it was collected, or 'auto' for the time in each file's name or header.  "
+    "[default: each file's modification time]",
+)
+@click.option("--time-format", metavar="PATTERN", help="A strptime pattern to search names for.")
+@click.option(
+    "--timezone",
+    metavar="ZONE",
+    help="The zone of times that have none, such as Europe/Oslo.  [default: UTC]",
+)
+@click.option(
+    "--pixel-size", metavar="LENGTH", help="For pictures and video, such as 0.35um.  [default: a TIFF's own]"
+)
+@click.option("--label-from-folder", is_flag=True, help="Label each file with the name of its folder.")
+@click.option("--skip-bad", is_flag=True, help="Leave out unreadable files instead of writing nothing.")
+@click.option(
+    "--max-file-bytes",
+    type=click.IntRange(min=1),
+    default=2**30,
+    metavar="N",
+    help="The most media in one data file of a target folder.  [default: 1 GiB]",
 )
 @output.overwrite_option
 @output.storage_option
-def pack(
-    folder: str,
-    target: str,
-    collected: str | None,
-    overwrite: bool,
-    storage_options: dict[str, Any],
-    **instrument: str,
-) -> None:
+def pack(folder: str, target: str, **options: Any) -> None:
     """Turn a folder of media files into a deposit.
 
     Each video, sound or image in FOLDER is stored unchanged, with its relative path as the element of its
-    UDT. TARGET is a .parquet file, or a folder that gets data.parquet.
+    UDT. TARGET is a .parquet file, or a folder that gets data.parquet and as many more as are needed.
     """
-    from crab_xarray.model.columns import parse_time
-    from crab_xarray.model.layout import RAW, SUFFIXES
-    from crab_xarray.storage.sources import Location
-
-    root = Location.of(folder)
-    listed = list(root.walk())
-    paths = [path for path in listed if SUFFIXES.get(os.path.splitext(path)[1].lower(), RAW) != RAW]
-    if not paths:
-        raise MissingFileError(f"{root.label}: holds no video, sound or image of a known type")
-    # Other software ends an element at a double underscore.
-    elements = [
-        re.sub("__+", "_", os.path.relpath(path, root.path).replace(os.sep, "/")).lstrip("_")
-        for path in paths
-    ]
-    if len(set(elements)) < len(paths):
-        raise InvalidError(f"{root.label}: two names differ only in their underscores; rename one")
-    stem = "udt1__{vendor}__{device}__{serial}".format(**instrument)
+    from crab_xarray.writing.pack import pack as pack_folder
+    from crab_xarray.writing.pack_times import HEADER, MODIFIED, NAME
 
     with output.progress_bar("Packing") as progress:
-
-        def entries() -> Iterator[cx.Entry]:
-            for done, (path, element) in enumerate(zip(paths, elements, strict=True)):
-                progress(done, len(paths))
-                seconds = parse_time(os.path.getmtime(path) if collected is None else collected) // 10**6
-                yield cx.Entry(f"{stem}__{seconds}__{element}", path)
-
-        cx.write(
-            target if target.endswith(".parquet") else f"{target}/", entries(), overwrite, storage_options
-        )
-    others = f"; passed over {len(listed) - len(paths):,} other files" if len(listed) > len(paths) else ""
-    click.echo(f"Packed {len(paths):,} files into {printable(target)}{others}")
+        packed = pack_folder(folder, target, progress=progress, **options)
+    others = f"; passed over {len(packed.left_out):,} other files" if packed.left_out else ""
+    click.echo(f"Packed {packed.entries:,} files into {printable(target)}{others}")
+    for name, cause in packed.left_out.items():
+        click.echo(printable(f"  {name}: {cause}"))
+    if options["collected"] == "auto" or options["time_format"]:
+        counts = (f"{packed.times[source]:,} from the {source}" for source in (NAME, HEADER, MODIFIED))
+        click.echo(f"Times: {', '.join(counts)}")

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from crab_xarray.errors import ExtentsError
+from crab_xarray.model.layout import Axis
 from crab_xarray.storage.blob import Blob
 
 Positions = range | np.ndarray
@@ -70,6 +72,8 @@ class Decoder(ABC):
     rate: float | None = None
     orientation: int = 1
     _thread_safe = False
+    _mime_type: str | None = None  # what the bytes are, where the decoder can tell and a suffix may lie
+    _notice: str | None = None  # how the file differs from its own header, for whoever writes it
 
     @abstractmethod
     def read(self, key: OuterKey) -> np.ndarray:
@@ -89,6 +93,14 @@ class Decoder(ABC):
     def _read_chunk(self, key: OuterKey) -> np.ndarray:
         """Decode one Dask chunk of several, whose neighbours will be wanted too."""
         return self.read(key)
+
+    def _members(self, domain_types: Sequence[str]) -> dict[str, Any]:
+        """Give the ``x_xarray`` members of a row that declares this blob with these types."""
+        return {}
+
+    def _disagreements(self, axes: Sequence[Axis]) -> list[str]:
+        """Say how a row with these axes differs from what a player shows."""
+        return []
 
     def close(self) -> None:  # noqa: B027
         """Release processes and handles."""

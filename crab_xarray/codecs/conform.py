@@ -6,7 +6,7 @@ import math
 import os
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from crab_xarray.codecs.base import ArrayDecoder, Codec, Declared, Decoder, OuterKey, as_array, mismatch
 from crab_xarray.errors import InvalidError
 from crab_xarray.model.domain import SPACE_KINDS
+from crab_xarray.model.layout import Axis
 from crab_xarray.model.limits import check_allocation
 from crab_xarray.storage.blob import Blob
 
@@ -124,6 +125,11 @@ class Conformed:
             self.close()
             raise mismatch(shape, declared)
         self._mapping = mapping
+
+    def disagreements(self, axes: Sequence[Axis]) -> list[str]:
+        """Say how a row with these axes differs from what a player shows."""
+        with self._lock:
+            return self._decoder._disagreements(axes)
 
     def read(self, key: OuterKey, chunked: bool = False) -> np.ndarray:
         """Decode an outer selection of the declared axes."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
+from contextlib import closing
 from itertools import permutations
 from typing import Any
 
@@ -12,7 +13,8 @@ import numpy as np
 from crab_xarray.codecs.base import Declared, Decoder
 from crab_xarray.codecs.conform import match_axes, open_decoder
 from crab_xarray.codecs.registry import find_codec
-from crab_xarray.errors import InvalidError, quoted
+from crab_xarray.errors import InvalidError, MediaWarning, quoted, warn
+from crab_xarray.model import extras
 from crab_xarray.model.domain import parse_domain
 from crab_xarray.model.layout import parse_dtype
 from crab_xarray.storage.blob import Blob
@@ -55,16 +57,34 @@ def _media_layout(
     raise InvalidError(f"domain_types {quoted(given)} do not suit media whose axes are {sizes}")
 
 
+def _open(blob: Blob, mime_type: str) -> Decoder:
+    if not blob.size and mime_type.startswith(("audio/", "image/", "video/")):
+        raise InvalidError("the file is empty (0 bytes)")
+    return open_decoder(find_codec(mime_type), blob, None)
+
+
+def scaled_types(blob: Blob, mime_type: str, pixel_size: float) -> list[str]:
+    """Give the domain types of a picture or video whose pixels have this size in metres."""
+    with closing(_open(blob, mime_type)) as decoder:
+        types = list(_media_layout(decoder, mime_type, None)[1])
+    for axis in [i for i, text in enumerate(types) if text.startswith(("spatial", "angular"))][-2:]:
+        types[axis] = f"spatial {pixel_size!r} m"
+    return types
+
+
 def declare(blob: Blob, mime_type: str, given: Sequence[str] | None, bit_depth: int | None) -> dict[str, Any]:
     """Give the columns that describe a media file."""
-    decoder = open_decoder(find_codec(mime_type), blob, None)
-    decoder.close()
-    extents, domain_types = _media_layout(decoder, mime_type, given)
+    with closing(_open(blob, mime_type)) as decoder:
+        extents, domain_types = _media_layout(decoder, mime_type, given)
+        members = decoder._members(domain_types)
+    if decoder._notice:
+        warn(MediaWarning, f"{blob._file.label}: {decoder._notice}")
     return {
-        "mime_type": mime_type,
+        "mime_type": decoder._mime_type or mime_type,
         "numerical_format": parse_dtype(np.dtype(decoder.dtype).name).name,
         "domain_types": json.dumps(list(domain_types)),
         "value_domain": "magnitude",
         "bit_depth": bit_depth or decoder.bit_depth or np.dtype(decoder.dtype).itemsize * 8,
         "extents": extents,
+        "x_xarray": extras.dumps(members),
     }

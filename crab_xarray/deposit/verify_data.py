@@ -44,6 +44,8 @@ def _check_entry(data_rows: DataRows, i: int) -> Iterator[Problem]:
             if data_rows.layout_of(i).mime_type != RAW:
                 for key in slabs([0] * data_rows.ndim[i], list(data_rows.shape(i)), 2**25):
                     decoder.read(key)
+            for text in decoder.disagreements(data_rows.layout_of(i).axes):
+                yield "warning", "not_as_played", file, udt, text
         finally:
             decoder.close()
     except Exception as error:

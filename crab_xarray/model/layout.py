@@ -45,6 +45,11 @@ _ALIASES = {
     "image/j2c": "image/jp2",
     "image/jpeg2000": "image/jp2",
     "image/tif": "image/tiff",
+    "image/ms-bmp": "image/bmp",
+    "audio/aif": "audio/aiff",
+    "audio/aifc": "audio/aiff",
+    "audio/bw64": "audio/wav",
+    "audio/opus": "audio/ogg",
 }
 SUFFIXES = {
     ".mp4": "video/mp4", ".m4v": "video/mp4", ".mov": "video/mp4", ".mkv": "video/matroska",
@@ -52,6 +57,9 @@ SUFFIXES = {
     ".ogg": "audio/ogg", ".oga": "audio/ogg", ".jpg": "image/jpeg", ".jpeg": "image/jpeg",
     ".jp2": "image/jp2", ".png": "image/png", ".tif": "image/tiff", ".tiff": "image/tiff", ".bin": RAW,
     ".avi": "video/avi", ".ts": "video/mp2t", ".mts": "video/mp2t", ".m2ts": "video/mp2t",
+    ".bmp": "image/bmp", ".gif": "image/gif", ".aiff": "audio/aiff", ".aif": "audio/aiff",
+    ".aifc": "audio/aiff", ".bwf": "audio/wav", ".bw64": "audio/wav", ".rf64": "audio/wav",
+    ".w64": "audio/wav", ".opus": "audio/ogg", ".webm": "video/matroska",
 }  # fmt: skip
 
 
@@ -93,6 +101,9 @@ class Axis:
     attrs_json: str | None = None
     bare: bool = False  # written from a dimension that had no coordinate
     recorded: bool = False  # the scale is from x_xarray, and so is not open to interpretation
+    measured: bool = (
+        False  # the values are a recording's own frame times, which do not keep it out of a stack
+    )
 
     @property
     def unit(self) -> str:
@@ -173,6 +184,7 @@ def _axis(name: str, text: str, extra: Mapping[str, Any]) -> Axis:
         json.dumps(extra["attrs"]) if "attrs" in extra else None,
         bool(extra.get("bare")),
         "scale" in extra,
+        bool(extra.get("measured")),
     )
     axis.attrs(), axis.coordinates(None)  # fail now, where the row is known
     return axis
