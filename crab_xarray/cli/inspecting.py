@@ -67,12 +67,13 @@ table_options = _options(
 
 
 def _open(source: tuple[str, ...], udt: tuple[str, ...], sample: tuple[str, ...], **options: Any) -> Deposit:
-    with output.progress_bar("Reading"):
-        deposit = cx.open_deposit(source[0] if len(source) == 1 else source, **options).select(
-            udt or None, sample or None
-        )
-        len(deposit)
-    return deposit
+    with output.progress_bar("Opening"):
+        deposit = cx.open_deposit(source[0] if len(source) == 1 else source, **options)
+        return deposit.select(udt or None, sample or None)
+
+
+def _most(limit: int | None, as_json: bool) -> int | None:
+    return 200 if limit is None and not as_json else limit
 
 
 @click.command()
@@ -84,7 +85,9 @@ def info(as_json: bool, **selection: Any) -> None:
     """
     from crab_xarray.deposit import access
 
-    facts = access.describe(_open(**selection), as_text=not as_json)
+    deposit = _open(**selection)
+    with output.progress_bar("Reading") as progress:
+        facts = access.describe(deposit, not as_json, progress)
     click.echo(json.dumps(facts, indent=1) if as_json else facts)
 
 
@@ -96,15 +99,19 @@ def regions(as_json: bool, where: dict[str, Any], limit: int | None, **selection
 
     SOURCE is one or more files, folders, globs or URLs. Bounds are half-open sample positions.
     """
-    frame = _open(**selection).select(where=where).regions
+    from crab_xarray.deposit import access
+
+    deposit = _open(**selection).select(where=where)
+    with output.progress_bar("Reading") as progress:
+        total, records = access.regions(deposit, output.records, _most(limit, as_json), progress)
     if as_json:
-        return output.print_json(output.records(frame[:limit]))
-    rows = list(output.records(frame[: 200 if limit is None else limit]))
+        return output.print_json(records)
+    rows = list(records)
     for row in rows:
         held, same, pending = row.pop("has_data"), row.pop("same_source"), row.pop("pending_move")
         notes = {"no data": not held, "other source": held and not same, "move pending": pending}
         row["(notes)"] = [note for note, applies in notes.items() if applies]
-    output.print_table(rows, len(frame), "region")
+    output.print_table(rows, total, "region")
 
 
 @click.command()
@@ -115,12 +122,16 @@ def history(as_json: bool, where: dict[str, Any], limit: int | None, **selection
 
     SOURCE is one or more files, folders, globs or URLs. --where also finds values that are no longer accepted.
     """
-    frame = _open(**selection).history(where=where)
+    from crab_xarray.deposit import access
+
+    deposit, most = _open(**selection), _most(limit, as_json)
+    with output.progress_bar("Reading") as progress:
+        total, records = access.history(deposit, output.records, most, progress, where, by_entry=not as_json)
     if as_json:
-        return output.print_json(output.records(frame[:limit]))
-    fields = list(frame.columns[frame.columns.get_loc("region") + 1 :])
+        return output.print_json(records)
     rows = []
-    for row in output.records(frame.sort_values("udt", kind="stable")[: 200 if limit is None else limit]):
+    for row in records:
+        fields = list(row)[list(row).index("region") + 1 :]
         changes = [f"{name}={output.words(row[name])}" for name in fields if row[name] is not None]
         changes += [f"discard {name}" for name in row["discarded"]] + [f"to {row['moved_to']}"] * bool(
             row["moved_to"]
@@ -136,7 +147,7 @@ def history(as_json: bool, where: dict[str, Any], limit: int | None, **selection
                 "file": os.path.basename(row["file"]),
             }
         )
-    output.print_table(rows, len(frame), "row")
+    output.print_table(rows, total, "row")
 
 
 @click.command()

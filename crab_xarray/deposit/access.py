@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from crab_xarray.deposit import groups, summary
-from crab_xarray.deposit import verify as checks
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.deposit.groups import Group, listing
+from crab_xarray.deposit.listing import Listing, Records, list_history, list_regions
 from crab_xarray.deposit.search import as_udts
 from crab_xarray.deposit.statistics import slabs
 from crab_xarray.deposit.stored import StoredRows
+from crab_xarray.deposit.sweep import Progress, silent
 from crab_xarray.deposit.targets import TargetFinder, Targets
 
 __all__ = ["Group", "StoredRows", "TargetFinder", "Targets", "as_udts", "listing", "slabs"]
@@ -51,10 +53,27 @@ def stored_rows(dep: Deposit) -> StoredRows:
     return StoredRows(dep._view.contents)
 
 
-def describe(dep: Deposit, as_text: bool = False) -> Any:
-    facts = summary.summarise(dep._view)
+def describe(dep: Deposit, as_text: bool = False, progress: Progress = silent) -> Any:
+    facts = summary.summarise(dep._sweep(progress))
     return summary.as_text(facts) if as_text else facts
 
 
-def verify(dep: Deposit, progress: checks.Progress) -> pd.DataFrame:
-    return checks.verify(dep._view, progress)
+def regions(dep: Deposit, records: Records, limit: int | None, progress: Progress) -> Listing:
+    """Count the rows of ``dep.regions``, and give the ``records`` of the first."""
+    return list_regions(dep._sweep(progress, warn=True), records, limit)
+
+
+def history(
+    dep: Deposit,
+    records: Records,
+    limit: int | None,
+    progress: Progress,
+    where: Mapping[str, Any],
+    by_entry: bool,
+) -> Listing:
+    """Count the rows of ``dep.history(where=where)``, and give the ``records`` of the first."""
+    return list_history(dep._sweep(progress, warn=True), records, limit, where, by_entry)
+
+
+def verify(dep: Deposit, progress: Progress) -> pd.DataFrame:
+    return dep._verify(progress)

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-import hashlib
+import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
+from importlib import import_module
 from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from crab_xarray.annotations import audit, fields
-from crab_xarray.deposit import search, summary, tables, verify
+from crab_xarray.annotations import audit
+from crab_xarray.deposit import frames, listing, planning, search, summary, tables, tidy, verify
 from crab_xarray.deposit.contents import Source, View
 from crab_xarray.deposit.data_rows import release
 from crab_xarray.deposit.groups import pick_renditions
+from crab_xarray.deposit.lazy_table import lazy_table
+from crab_xarray.deposit.partition import Partition, PartitionSource, fingerprint, source_token
 from crab_xarray.deposit.search import Query, Udt, as_udts, field_name, unknown_udt
+from crab_xarray.deposit.sweep import Progress, Sweep, silent
 from crab_xarray.errors import InvalidError, naming
 from crab_xarray.model import columnar
-from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, parse_time
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, parse_time
 from crab_xarray.model.limits import check_allocation
 from crab_xarray.storage.crabfile import find_files
 from crab_xarray.storage.uris import parse_allowed
@@ -33,24 +37,26 @@ class Deposit:
     A deposit holds no file open, and can be pickled. It reads its catalogue when that is first needed.
     """
 
-    def __init__(self, source: Source, queries: tuple[Query, ...] = ()) -> None:
-        self._source, self._queries = source, queries
+    def __init__(self, source: Source | Partition, queries: tuple[Query, ...] = ()) -> None:
+        self._origin = source.partition if isinstance(source, PartitionSource) else source
+        self._queries = queries
+        if isinstance(source, Source):
+            self._source = source
         self._loaded: View | None = None
         self._warned = False
-        self._searches = 0
+        self._searches = _SEARCHES if isinstance(self._origin, Partition) else 0
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Deposit, (self._source, self._queries)
+        return Deposit, (self._origin, self._queries)
 
     def __dask_tokenize__(self) -> str:
-        source = self._source
-        parts = (
-            [file.footer.file.key for file in source.files],
-            source.as_of,
-            source.verify,
-            source.prefixes,
-        )
-        return hashlib.sha256(repr((parts, self._queries)).encode()).hexdigest()
+        origin = self._origin
+        token = origin.token if isinstance(origin, Partition) else source_token(origin)
+        return fingerprint(token, self._queries)
+
+    @cached_property
+    def _source(self) -> Source:
+        return self._origin.open() if isinstance(self._origin, Partition) else self._origin
 
     @property
     def _view(self) -> View:
@@ -65,14 +71,47 @@ class Deposit:
             self._view.warn_of_faults()
         return self._view
 
+    @property
+    def _names_entries(self) -> bool:
+        return any(query.udts is not None for query in self._queries)
+
+    def _plan(self, max_rows: int | None = None) -> list[planning.Selected]:
+        return planning.plan(
+            self._source, self._queries, self._view if self._names_entries else None, max_rows
+        )
+
+    @cached_property
+    def _planned(self) -> list[planning.Selected]:
+        """The default partitions; one without rows stands for none."""
+        return self._plan() or [(planning.as_one(self._source).emptied(), ())]
+
+    def _sweep(self, progress: Progress = silent, warn: bool = False) -> Sweep:
+        """Give the selection whole if it is small or loaded, and else in partitions."""
+        if (
+            self._loaded is None
+            and isinstance(self._origin, Source)
+            and not self._names_entries
+            and search.rows_to_read(self._source, self._queries) > planning.MAX_ROWS
+        ):
+            return Sweep(self._source, None, self._planned, progress)
+        return Sweep(self._source, self._checked() if warn else self._view, (), progress)
+
+    @cached_property
+    def _length(self) -> int:
+        return sum(self._sweep().each(lambda view: len(view.default_rows), lean=True))
+
+    @cached_property
+    def _facts(self) -> dict[str, Any]:
+        return summary.summarise(self._sweep())
+
     def __len__(self) -> int:
-        return len(self._view.default_rows)
+        return self._length
 
     def __repr__(self) -> str:
-        return "<crab_xarray.Deposit>\n" + summary.as_text(summary.summarise(self._view))
+        return "<crab_xarray.Deposit>\n" + summary.as_text(self._facts)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(summary.summarise(self._view))
+        return summary.as_html(self._facts)
 
     def __enter__(self) -> Deposit:
         return self
@@ -86,7 +125,10 @@ class Deposit:
 
     @property
     def _closer(self) -> Callable[[], None]:
-        return partial(release, frozenset(file.footer.file.key for file in self._source.files))
+        keys = {file.footer.file.key for file in self._source.files}
+        if isinstance(self._origin, Source):  # a partition leaves the sorted copy for the next
+            keys.add(source_token(self._origin))
+        return partial(release, frozenset(keys))
 
     @cached_property
     def _entries(self) -> pd.DataFrame:
@@ -114,6 +156,33 @@ class Deposit:
         rendition), ``has_data``, ``same_source``, ``pending_move``, and each field.
         """
         return self._regions.copy()
+
+    def table(
+        self, columns: Sequence[str] | None = None, *, lazy: bool = False, max_rows: int | None = None
+    ) -> Any:
+        """Give the tidy table for analysis: a row for each live region.
+
+        Parameters
+        ----------
+        columns : list of str, optional
+            Only these columns, which is faster.
+        lazy : bool, default False
+            Give a Dask DataFrame with one task for each partition. It reads only the fields that a query
+            uses, and its integers and booleans have pandas' nullable types.
+        max_rows : int, optional
+            As in `partitions`, for a lazy table.
+
+        Returns
+        -------
+        pandas.DataFrame or dask.dataframe.DataFrame
+            ``udt``, ``uuid``, ``instrument``, ``sample`` (the full UDT without its element), ``collected``,
+            ``<axis>_start`` and ``<axis>_stop`` (in the axis's coordinates, with
+            ``start <= coordinate < stop``; NaN where the entry lacks the axis), each field, and
+            ``entry_<field>`` for the fields of the region that covers the whole entry.
+        """
+        if lazy:
+            return lazy_table(self._source, self._tasks(max_rows), columns)
+        return tidy.table(self._checked(), columns)
 
     def select(
         self,
@@ -145,8 +214,8 @@ class Deposit:
         if query == Query():
             return self
         chosen = Deposit(self._source, (*self._queries, query))
-        if self._loaded is not None:
-            chosen._loaded, chosen._warned = query.apply(self._loaded), self._warned
+        if self._loaded is not None or (udt is not None and isinstance(self._origin, Partition)):
+            chosen._loaded, chosen._warned = query.apply(self._view), self._warned
         elif udt is not None:
             chosen._loaded = chosen._view  # an unknown UDT is reported here, not at some later use
         return chosen
@@ -218,13 +287,7 @@ class Deposit:
             ``set`` and ``discarded`` (field names), ``moved_to``, ``region`` (the live region that the row
             is now part of), and each field.
         """
-        view = self.select(udt=udt)._checked()
-        replay = view.contents.replay
-        steps = np.flatnonzero(view.places(view.entry_ids)[replay.entry_id] >= 0)
-        for name, wanted in (where or {}).items():
-            values = replay.log.columns[FIELD + field_name(self._source, name)]
-            steps = steps[fields.matches(values.take(replay.rows[steps]), wanted)]
-        return audit.history(replay, steps)
+        return listing.history_frame(self.select(udt=udt)._checked(), where)
 
     def disputes(self, field: str) -> pd.DataFrame:
         """List the regions on which two sources' latest values of a field differ.
@@ -279,6 +342,39 @@ class Deposit:
 
         return map_entries(self._checked(), func, raw)
 
+    def transform(
+        self,
+        func: Callable[[Any], Any],
+        target: str | os.PathLike[str],
+        element: str | None = None,
+        *,
+        raw: bool = False,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Apply a function to every entry at its true size, on Dask, and write the arrays that it returns.
+
+        Each task writes one file. The files appear together once every task has succeeded.
+
+        Parameters
+        ----------
+        func : callable
+            Takes one entry, and returns an array, a `xarray.DataArray`, or None to write nothing for it.
+        target : str or path
+            A folder, which may be the deposit's own, and which every worker can reach.
+        element : str, optional
+            A suffix that gives each result a UDT of its own. Without it, a result is a derived rendition
+            of its entry, which never displaces the original.
+        raw : bool, default False
+            Pass stored values as a `numpy.ndarray`, which is much faster than a labelled array.
+        overwrite : bool, default False
+            Replace what an earlier transform with the same ``element`` wrote to this folder.
+        storage_options : dict, optional
+            For fsspec, for the target.
+        """
+        transform = import_module("crab_xarray.writing.transform").transform
+        transform(self, func, target, element, raw, overwrite, storage_options)
+
     def measure(self) -> xr.Dataset:
         """Measure every region that has data.
 
@@ -292,6 +388,50 @@ class Deposit:
         from crab_xarray.deposit.compute import measure_regions
 
         return measure_regions(self._checked())
+
+    def partitions(self, *, max_rows: int | None = None) -> Sequence[Deposit]:
+        """Cut the selection into deposits of whole samples, without loading a catalogue.
+
+        Together they have the same entries, renditions, regions, history and faults as the whole, each once.
+
+        Parameters
+        ----------
+        max_rows : int, default 500,000
+            The most rows in a partition, counting those of data and of annotations. A sample is never
+            split, nor are samples that a move links, so these may exceed it.
+
+        Returns
+        -------
+        sequence of Deposit
+            In order of the time in the UDTs. Each is small to pickle, and loads its catalogue where it is
+            used. The sequence keeps nothing that they load.
+        """
+        return _Partitions(self._plan(max_rows))
+
+    def _tasks(self, max_rows: int | None) -> list[planning.Selected]:
+        return self._planned if max_rows is None else self._plan(max_rows) or self._planned
+
+    def map_partitions(
+        self, func: Callable[[Deposit], Any], meta: Any = None, *, max_rows: int | None = None
+    ) -> Any:
+        """Apply a function to every partition, on Dask.
+
+        Parameters
+        ----------
+        func : callable
+            Takes a `Deposit`, and returns a `pandas.DataFrame` or a `pandas.Series`.
+        meta : pandas.DataFrame, dict or tuple, optional
+            The columns and types of a result, as in Dask. Without it, ``func`` is run at once on the first
+            partition to learn them.
+        max_rows : int, optional
+            As in `partitions`.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame or dask.dataframe.Series
+            With one task for each partition.
+        """
+        return frames.map_partitions(self._tasks(max_rows), Deposit, func, meta)
 
     def to_dataset(self, **options: Any) -> xr.Dataset:
         """Open the selection as a dataset.
@@ -317,7 +457,26 @@ class Deposit:
             ``severity`` (error or warning), ``problem``, ``file``, ``udt`` and ``message``; empty when the
             deposit is sound.
         """
-        return verify.verify(self._view)
+        return self._verify(silent)
+
+    def _verify(self, progress: Progress) -> pd.DataFrame:
+        return verify.verify(self._source, bool(self._queries), partial(self._sweep, progress))
+
+
+class _Partitions(Sequence[Deposit]):
+    """Makes each partition's deposit when it is asked for, so that a loop frees one before the next."""
+
+    def __init__(self, parts: Sequence[planning.Selected]) -> None:
+        self._parts = parts
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def __getitem__(self, index: Any) -> Any:
+        return _Partitions(self._parts[index]) if isinstance(index, slice) else Deposit(*self._parts[index])
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} partitions of a crab_xarray.Deposit>"
 
 
 def open_deposit(

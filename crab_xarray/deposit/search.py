@@ -12,12 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crab_xarray.annotations import fields
+from crab_xarray.deposit import spans
 from crab_xarray.deposit.contents import Contents, Plan, Source, View
+from crab_xarray.deposit.partition import PartitionSource
+from crab_xarray.deposit.spans import Census, Seconds
 from crab_xarray.errors import InvalidError, UnknownError, naming, quoted
 from crab_xarray.model import columnar, columns
 from crab_xarray.model import udt as udts
 from crab_xarray.model.columnar import sample_bytes
-from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, NULL_UUID, flags
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, flags
 from crab_xarray.storage.crabfile import CrabFile
 from crab_xarray.storage.sources import concurrently
 
@@ -151,42 +154,17 @@ class _Wanted:
         if file.samples is None or not file.samples.isdisjoint(udts.try_compact(b) for b in self.binaries):
             return True
         # A writer whose hashes disagree with its UDT text has a list that rules nothing out.
-        ends = [end for group in file.row_groups[:1] for end in _bounds(file, group, "udt", str) or ()]
+        ends = [end for group in file.row_groups[:1] for end in spans.bounds(file, group, "udt", str) or ()]
         return any((compact := udts.try_compact(end)) and compact not in file.samples for end in ends)
 
     def may_be_in_group(self, file: CrabFile, group: int) -> bool:
-        texts, binaries = _bounds(file, group, "udt", str), _bounds(file, group, "udt_bin", bytes)
+        texts, binaries = spans.bounds(file, group, "udt", str), spans.bounds(file, group, "udt_bin", bytes)
         if binaries is None or binaries[1][:1] not in (b"\x02", b"\x03") or (self.texts and texts is None):
             return True
         forms: list[tuple[Any, Any]] = [(texts, text) for text in self.texts]
         forms += [(binaries, binary) for binary in self.binaries]
         forms += [(binaries, b"\x03" + binary[1:]) for binary in self.binaries if self.samples]
         return any(low[: len(value)] <= value <= high for (low, high), value in forms)
-
-
-def _bounds(file: CrabFile, group: int, name: str, kind: Any) -> tuple[Any, Any] | None:
-    """Give a column's least and greatest value, if it has no nulls."""
-    statistics = file.footer.statistics(group, name)
-    try:
-        if statistics is not None and statistics.has_min_max and statistics.null_count == 0:
-            ends = (statistics.min, statistics.max)
-            return ends if all(isinstance(end, kind) for end in ends) else None
-    except (ValueError, OverflowError):
-        pass
-    return None
-
-
-def _may_move(file: CrabFile, group: int) -> bool:
-    if "discard_in_favour" not in file.footer.leaves:
-        return False
-    if pa.types.is_null(file.footer.schema.field("discard_in_favour").type):
-        return False
-    statistics = file.footer.statistics(group, "discard_in_favour")
-    if statistics is None:
-        return True
-    if statistics.null_count == file.footer.metadata.row_group(group).num_rows:
-        return False
-    return not statistics.has_min_max or statistics.max_raw not in (b"", NULL_UUID)
 
 
 def _plan_by_udt(source: Source, wanted: _Wanted) -> Plan:
@@ -224,38 +202,90 @@ def _plan_by_udt(source: Source, wanted: _Wanted) -> Plan:
         wanted = wider
     return {
         # A move may come from another entry's row, so rows that move are always read.
-        file: [g for g in file.row_groups if len(hits.get((file, g), ())) or _may_move(file, g)]
+        file: [g for g in file.row_groups if len(hits.get((file, g), ())) or spans.may_move(file, g)]
         for file in source.files
     }
 
 
-def _plan_by_time(source: Source, start: int, stop: int) -> Plan:
-    def overlaps(file: CrabFile, group: int) -> bool:
-        ends = (
-            _bounds(file, group, "last_modified", int | datetime.datetime) if file.kind == DATA_TYPE else None
-        )
-        return ends is None or (columns.parse_time(ends[0]) < stop and columns.parse_time(ends[1]) >= start)
-
-    return {file: [group for group in file.row_groups if overlaps(file, group)] for file in source.files}
+def seconds_within(start: int, stop: int) -> Seconds:
+    """Give the seconds of UDTs whose own time may be in a range of microseconds."""
+    return Seconds(((start // 10**6, (stop - 1) // 10**6),) if start < stop else ())
 
 
-def _view(source: Source, plan: Plan, queries: Sequence[Query]) -> View:
-    view = View.whole(Contents(source, plan))
+def may_be_collected(file: CrabFile, group: int, start: int, stop: int) -> bool:
+    """Tell whether a row group of data may hold an entry of this range of times."""
+    if (ends := spans.bounds(file, group, "last_modified", int | datetime.datetime)) is not None:
+        return columns.parse_time(ends[0]) < stop and columns.parse_time(ends[1]) >= start
+    span = spans.stated_span(file, group) if spans.is_all_null(file, group, "last_modified") else None
+    return span is None or bool(seconds_within(start, stop).meet(*span))
+
+
+def _may_hold(file: CrabFile, group: int, seconds: Seconds) -> bool:
+    """Tell whether a row group of the log may have a row of these seconds, or a move."""
+    if spans.may_move(file, group):
+        return True
+    span = spans.stated_span(file, group)
+    return span is None or bool(seconds.meet(*span))
+
+
+def _plan_by_time(source: Source, start: int, stop: int) -> tuple[Plan, Seconds]:
+    """Find the data of a range of times, and the log of the seconds that its UDTs have."""
+    plan = {
+        file: [group for group in file.row_groups if may_be_collected(file, group, start, stop)]
+        for file in source.of_kind(DATA_TYPE)
+    }
+    logs, found = source.of_kind(ANNOTATION_TYPE), list(seconds_within(start, stop).spans)
+    stated = {(file, g): spans.stated_span(file, g) for file in plan for g in plan[file] if logs}
+    found += filter(None, stated.values())
+    for census in spans.each_group(Census.of, [group for group, span in stated.items() if span is None]):
+        found += [(second, second) for second in np.r_[census.seconds, census.links.ravel()].tolist()]
+    seconds = Seconds.covering([low for low, _ in found], [high for _, high in found])
+    plan |= {file: [group for group in file.row_groups if _may_hold(file, group, seconds)] for file in logs}
+    return plan, seconds
+
+
+def _strays_from(view: View, seconds: Seconds) -> bool:
+    """Tell whether either form of UDT in any row of the selected entries has another second."""
+    contents = view.contents
+    rows = np.flatnonzero(view.places(view.entry_ids)[contents.entry_ids] >= 0)
+    found = spans.binary_seconds(contents.binaries.take(rows)), spans.text_seconds(contents.texts.take(rows))
+    return not seconds.hold(np.concatenate(found)).all()
+
+
+def rows_to_read(source: Source, queries: Sequence[Query]) -> int:
+    """Estimate from the footers how many rows `load` reads."""
+    first = queries[0] if queries else Query()
+    groups = [(file, group) for file, own in source.everything.items() for group in own]
+    if first.samples is not None and len(first.samples) <= _FEW:
+        wanted = _Wanted.of(first.samples, True)
+        files = set(filter(wanted.may_be_in, source.files))
+        groups = [g for g in groups if (g[0] in files and wanted.may_be_in_group(*g)) or spans.may_move(*g)]
+    return sum(spans.rows_in(*group) for group in groups)
+
+
+def applied(view: View, queries: Sequence[Query]) -> View:
     for query in queries:
         view = query.apply(view)
     return view
 
 
+def _view(source: Source, plan: Plan, queries: Sequence[Query]) -> View:
+    return applied(View.whole(Contents(source, plan)), queries)
+
+
 def load(source: Source, queries: Sequence[Query]) -> View:
     """Read as little as the first query allows. Whenever that might change the answer, read it all."""
+    if isinstance(source, PartitionSource):
+        return applied(source.view(), queries)
     first = queries[0] if queries else Query()
     named = first.udts if first.udts is not None else first.samples
     plan = everything = source.everything
+    seconds = None
     if sum(map(len, everything.values())) > 1:
         if named is not None and len(named) <= _FEW:
             plan = _plan_by_udt(source, _Wanted.of(named, first.udts is None))
         elif first.collected is not None:
-            plan = _plan_by_time(source, *first.collected)
+            plan, seconds = _plan_by_time(source, *first.collected)
     if plan != everything:
         try:
             view = _view(source, plan, queries)
@@ -263,7 +293,10 @@ def load(source: Source, queries: Sequence[Query]) -> View:
             pass  # a footer's list may be wrong
         else:
             partial_log = any(plan[file] != everything[file] for file in source.of_kind(ANNOTATION_TYPE))
-            linked = partial_log and view.contents.replay.reaches_beyond(view.places(view.entry_ids) >= 0)
+            linked = partial_log and (
+                view.contents.replay.reaches_beyond(view.places(view.entry_ids) >= 0)
+                or (seconds is not None and _strays_from(view, seconds))
+            )
             seems_lost = source.of_kind(DATA_TYPE) and (view.default_row[view.entry_ids] < 0).any()
             if not linked and not seems_lost:
                 return view
