@@ -61,7 +61,7 @@ def store_of(fs: Any, cache: DiskCache | None = None) -> Store | None:
         opened = getattr(fs, "of", None)
         if isinstance(opened, fsspec.core.OpenFile) and not opened.compression:
             return _archive(file_at(store_of(opened.fs), opened.path), protocols[0])
-        return _archive(ObjectFile(fs.fo), protocols[0])
+        return _archive(ObjectFile(fs.fo, fs), protocols[0])
     return (WebStore if "http" in protocols else FtpStore if "ftp" in protocols else Store)(fs, cache)
 
 

@@ -177,10 +177,10 @@ def _shares_position(handle: Any) -> bool:
 
 
 class ObjectFile(File):
-    """A caller's file object that cannot be opened again by name."""
+    """A caller's file object that cannot be opened again by name. Its ``owner`` would close it if let go."""
 
-    def __init__(self, handle: Any) -> None:
-        self._handle, self._pid = handle, os.getpid()
+    def __init__(self, handle: Any, owner: object = None) -> None:
+        self._handle, self._owner, self._pid = handle, owner, os.getpid()
         name = getattr(handle, "name", None)
         label = name if isinstance(name, str) else "<file object>"
         with _handle_lock, store_faults(label):

@@ -111,6 +111,8 @@ def test_a_deposit_in_an_archive(kind, tmp_path, web):
         assert_array_equal(ds.data.where(ds.mask), padded(images))
     handle = fsspec.open(f"{protocol}://{'./' * (protocol == 'tar')}d/deep/data.parquet::{path}")
     assert_array_equal(opened(handle).data, padded(images))
+    with path.open("rb") as stream:
+        assert_array_equal(opened(f"{protocol}://d", storage_options={"fo": stream}).data, padded(images))
 
 
 @pytest.mark.parametrize("kind", ["tar", "zip"])
