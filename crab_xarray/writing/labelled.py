@@ -45,6 +45,16 @@ def main_variable(dataset: xr.Dataset) -> xr.DataArray:
     return dataset[names[0]]
 
 
+def named_array(item: xr.Dataset | xr.DataArray) -> tuple[xr.DataArray, Mapping[Any, Any]]:
+    """Give the array to write, with its UDTs along ``entry``, and its dataset's attrs."""
+    array, attrs = (main_variable(item), item.attrs) if isinstance(item, xr.Dataset) else (item, {})
+    if "entry" not in array.coords or array["entry"].ndim > 1:
+        raise InvalidError("the array has no 'entry' coordinate to give its UDT; use Entry(udt, array)")
+    if (dims := array["entry"].dims) not in ((), ("entry",)):
+        array = array.swap_dims({dims[0]: "entry"})
+    return array, attrs
+
+
 def _value_columns(attrs: dict[Any, Any]) -> dict[str, Any]:
     """Take from attrs what has a column of its own."""
     domain, unit = parse_value_domain(str(attrs.pop("value_domain", "")))

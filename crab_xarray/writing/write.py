@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,26 +15,26 @@ from crab_xarray.codecs.declare import check_types, declare
 from crab_xarray.codecs.encode import encode, quality_of
 from crab_xarray.codecs.registry import find_codec
 from crab_xarray.deposit.access import slabs
-from crab_xarray.errors import InvalidError, naming, quoted
+from crab_xarray.errors import InvalidError, naming
 from crab_xarray.model import extras
 from crab_xarray.model import udt as udts
 from crab_xarray.model.columns import DATA_SCHEMA, parse_time
-from crab_xarray.model.layout import RAW, SUFFIXES, parse_axes, parse_dtype, parse_mime
+from crab_xarray.model.layout import RAW, SUFFIXES, parse_axes, parse_mime
 from crab_xarray.storage.blob import Blob
 from crab_xarray.storage.sources import Location, StorageOptions
 from crab_xarray.storage.staging import Staging
 from crab_xarray.storage.uris import UriRule
+from crab_xarray.writing.batches import PlainEntries, RawBatch, check_depth, raw_columns, storable
 from crab_xarray.writing.entry import Entry
-from crab_xarray.writing.labelled import Described, main_variable, split
-from crab_xarray.writing.parquet import data_file
+from crab_xarray.writing.labelled import Described, main_variable, named_array, split
+from crab_xarray.writing.parquet import DataWriter, data_file
 
 Row = tuple[dict[str, Any], Blob | None]
 
 
 def _identity(entry: Entry) -> dict[str, Any]:
     binary = udts.binary_udt(entry.udt)
-    if entry.bit_depth is not None and not 0 < entry.bit_depth <= 1024:
-        raise InvalidError(f"bit_depth {quoted(entry.bit_depth)} is not a number of bits")
+    check_depth(entry.bit_depth)
     return {
         "udt": str(entry.udt) if isinstance(entry.udt, str) else udts.short_udt(binary),
         "udt_bin": binary,
@@ -62,24 +61,20 @@ def _encoded(values: np.ndarray, mime_type: str, domain_types: str) -> Blob:
 
 
 def _array_row(entry: Entry, described: Described) -> Row:
-    values = described.values
-    if values.dtype.kind not in "biufc":
-        raise InvalidError(f"only numbers can be stored, not {values.dtype}")
-    values = values.astype(parse_dtype(values.dtype.name).newbyteorder("<"), order="C", copy=False)
-    domain_types, mime_type = json.dumps(list(described.domain_types)), parse_mime(entry.mime_type)
-    parse_axes(domain_types, values.ndim)
-    row = _identity(entry) | {
+    values, mime_type = storable(described.values), parse_mime(entry.mime_type)
+    depth = described.bit_depth if entry.bit_depth is None else entry.bit_depth
+    row = _identity(entry) | raw_columns(
+        values.dtype, values.ndim, tuple(described.domain_types), depth or None
+    )
+    row |= {
         "mime_type": mime_type,
-        "numerical_format": values.dtype.name,
-        "domain_types": domain_types,
         "value_domain": described.value_domain,
-        "bit_depth": entry.bit_depth or described.bit_depth or values.itemsize * 8,
         "extents": list(values.shape),
         "x_xarray": extras.dumps(described.extra),
     }
     if mime_type == RAW:
         return row, Blob(values.reshape(-1).view(np.uint8).data)
-    return row, _encoded(values, entry.mime_type or "", domain_types)
+    return row, _encoded(values, entry.mime_type or "", row["domain_types"])
 
 
 def _media_row(entry: Entry, target: Location) -> Row:
@@ -120,25 +115,37 @@ def _row(entry: Entry, target: Location) -> Row:
     return _array_row(entry, Described(values, entry.domain_types or [""] * values.ndim))
 
 
-def _rows(entries: Any, target: Location) -> Iterator[Row]:
-    for item in [entries] if isinstance(entries, Entry | xr.Dataset | xr.DataArray) else entries:
+def add_described(writer: DataWriter, entries: Iterable[Described], target: Location) -> None:
+    """Add the entries that an array was split into."""
+    for described in entries:
+        with naming(f"{target.label}: entry {described.udt}"):
+            row = _array_row(Entry(described.udt, None, collected=described.collected), described)
+        writer.add(*row)
+
+
+def add_items(writer: DataWriter, items: Any, target: Location) -> None:
+    """Add whatever `write` takes."""
+    plain = PlainEntries(writer)
+    for item in [items] if isinstance(items, Entry | RawBatch | xr.Dataset | xr.DataArray) else items:
+        if isinstance(item, Entry) and plain.take(item):
+            continue
+        plain.flush()
         if isinstance(item, Entry):
             with naming(f"{target.label}: entry {item.udt!s}"):
                 row = _row(item, target)
-            yield row
-            del row, item
+            writer.add(*row)
+            del row, item  # or this entry would live on while the next is made
+        elif isinstance(item, RawBatch):
+            with naming(target.label):
+                item.add_to(writer)
         elif isinstance(item, xr.Dataset | xr.DataArray):
-            array, attrs = (main_variable(item), item.attrs) if isinstance(item, xr.Dataset) else (item, {})
-            if "entry" not in array.coords:
-                raise InvalidError(
-                    f"{target.label}: the array has no 'entry' coordinate to give its UDT; use Entry(udt, array)"
-                )
-            for described in split(array, None, attrs):
-                with naming(f"{target.label}: entry {described.udt}"):
-                    row = _array_row(Entry(described.udt, None, collected=described.collected), described)
-                yield row
+            with naming(target.label):
+                array, attrs = named_array(item)
+                entries = split(array, None, attrs)
+            add_described(writer, entries, target)
         else:
             raise TypeError(f"write takes Entry objects, DataArrays or Datasets, not {type(item).__name__}")
+    plain.flush()
 
 
 def file_in(target: Any, name: str, options: StorageOptions) -> Location:
@@ -174,6 +181,4 @@ def write(
 
 def write_entries(place: Location, entries: Any, overwrite: bool = False) -> None:
     with Staging(overwrite) as staging, data_file(staging, place, DATA_SCHEMA) as writer:
-        for row, cell in _rows(entries, place):
-            writer.add(row, cell)
-            del row, cell  # or the last entry would live on while the next is made
+        add_items(writer, entries, place)
