@@ -18,6 +18,7 @@ from crab_xarray.deposit.placing import extents_of
 from crab_xarray.deposit.search import unknown_udt
 from crab_xarray.errors import UnknownError
 from crab_xarray.model import columnar
+from crab_xarray.model.columns import FIELD
 from crab_xarray.model.layout import Axis
 
 
@@ -51,6 +52,18 @@ class TargetFinder:
         latest = np.zeros(self._contents.count, np.int64)
         np.maximum.at(latest, self._contents.log_entry_id, self._contents.log.time)
         return latest
+
+    def collected(self, ids: np.ndarray) -> np.ndarray:
+        """Give entries' collection times in microseconds; without data, the time in the UDT."""
+        rows, times = self._view.default_row[ids], np.empty(len(ids), np.int64)
+        times[rows >= 0] = self._contents.catalogue.collected[rows[rows >= 0]]
+        if (rows < 0).any():
+            times[rows < 0] = self._contents.udt_times(ids[rows < 0])
+        return times
+
+    def field_types(self) -> dict[str, pa.DataType]:
+        log = self._contents.log
+        return {name: log.columns[FIELD + name].type for name in log.field_names}
 
     def named(self, udts: Sequence[Any]) -> Targets:
         found = [self.find(udt) if isinstance(udt, str | bytes) else None for udt in udts]

@@ -22,14 +22,15 @@ from crab_xarray.deposit.access import Targets, as_udts
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import ExistsError, InvalidError, UnknownError, quoted
 from crab_xarray.model import columnar
+from crab_xarray.model.axis_link import reference
 from crab_xarray.model.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, NULL_UUID, annotator_fault, plain
 from crab_xarray.storage.staging import Staging
 from crab_xarray.writing import logrows
-from crab_xarray.writing.boxes import check_box, check_boxes, stored_order
+from crab_xarray.writing.boxes import check_box, is_selection, selected_box, stored_order
+from crab_xarray.writing.frames import RegionFrame
 from crab_xarray.writing.parquet import write_log
+from crab_xarray.writing.positions import Clock
 from crab_xarray.writing.write import file_in
-
-_DERIVED = ("udt", "uuid", "has_data", "same_source", "pending_move")  # as in Deposit.regions
 
 
 @dataclass(eq=False)
@@ -56,8 +57,9 @@ class AnnotationLog:
     """The edits of one `annotate` block.
 
     A ``region`` is a UUID, from `add` or from ``Deposit.regions``. A ``box`` maps axis names to half-open
-    ``(start, stop)`` sample positions, and covers whole any axis that it leaves out. A field whose name is
-    taken by a parameter can be given with the prefix ``field_``.
+    ``(start, stop)`` sample positions, and covers whole any axis that it leaves out. A ``sel`` maps them to
+    slices of the axis's own coordinates, and holds the samples with ``start <= coordinate < stop``. A field
+    whose name is taken by a parameter can be given with the prefix ``field_``.
     """
 
     def __init__(self, deposit: Deposit, schema: Any) -> None:
@@ -96,6 +98,12 @@ class AnnotationLog:
         region = _Region(entry_id, check_box(target, box), origin, target.sha256[0].as_py())
         known = self._by_place.get(region.place)
         return region if known is None or known.deleted or known.moved_to else known
+
+    def _clock(self, entry_ids: np.ndarray) -> Clock:
+        return Clock(lambda: (self._finder.collected(entry_ids), 1.0))
+
+    def _selected(self, entry_id: int, box: Any, sel: Mapping[str, slice]) -> tuple[Any, dict[str, float]]:
+        return selected_box(self._target(entry_id), box, sel, self._clock(np.array([entry_id])))
 
     def _look_up(self, name: bytes) -> _Region:
         for entry_ids, columns in self._tables:
@@ -149,7 +157,14 @@ class AnnotationLog:
         self._rows.append({**row, "extents": region.bounds, "origin_extents": region.origin, **more})
         return str(uuid.UUID(bytes=name))
 
-    def add(self, udt: str | bytes, box: Mapping[str, tuple[int, int]] | None = None, **fields: Any) -> str:
+    def add(
+        self,
+        udt: str | bytes,
+        box: Mapping[str, tuple[int, int]] | None = None,
+        *,
+        sel: Any = None,
+        **fields: Any,
+    ) -> str:
         """Add a region. On a box that has one already, this sets its fields.
 
         Parameters
@@ -157,7 +172,11 @@ class AnnotationLog:
         udt : str or bytes
             The entry.
         box : dict, optional
-            The default is the whole entry.
+            In sample positions. The default is the whole entry.
+        sel : dict of slice, optional
+            In coordinates, such as ``{"time": slice(5.0, 8.0)}``. On an axis in seconds, a datetime or ISO
+            text counts from when the entry was collected. On a recording without a frequency axis,
+            ``frequency`` sets ``low_freq_hz`` and ``high_freq_hz``. Any other value is a field named ``sel``.
         **fields
             The fields to set.
 
@@ -166,7 +185,15 @@ class AnnotationLog:
         str
             The UUID of the new row, by which the region can be named.
         """
-        return self._append(self._at(self._entry_id(udt), box), self._values(fields, complete=True))
+        entry_id = self._entry_id(udt)
+        if is_selection(sel):
+            box, band = self._selected(entry_id, box, sel)
+            fields = band | fields
+        elif isinstance(sel, Mapping) and any(isinstance(value, slice) for value in sel.values()):
+            raise InvalidError(f"sel must map every axis to a slice, not {quoted(sel)}")
+        elif sel is not None:
+            fields["sel"] = sel
+        return self._append(self._at(entry_id, box), self._values(fields, complete=True))
 
     def update(self, region: Any, **fields: Any) -> None:
         """Set fields of a region.
@@ -192,21 +219,28 @@ class AnnotationLog:
             raise InvalidError(f"field {name!r} cannot be discarded: the schema demands it")
         self._append(self._region(region), {DISCARD + name: True})
 
-    def move(self, region: Any, box: Mapping[str, tuple[int, int]] | None) -> str:
+    def move(self, region: Any, box: Any = ..., *, sel: Mapping[str, slice] | None = None) -> str:
         """Move a region, with its fields and its history, to another box on its entry.
 
         Parameters
         ----------
         region : str, bytes or uuid.UUID
-        box : dict
+        box, sel : dict
+            Either or both, as in `add`.
 
         Returns
         -------
         str
             A UUID that names the region in its new place.
         """
+        if box is ... and sel is None:
+            raise TypeError("move needs a box or sel")
+        if sel is not None and not is_selection(sel):
+            raise InvalidError(f"sel must map every axis to a slice, not {quoted(sel)}")
         old = self._region(region)
-        name = self._append(new := self._at(old.entry_id, box), {})
+        box, band = self._selected(old.entry_id, None if box is ... else box, sel or {})
+        new = self._at(old.entry_id, box)
+        name = self._append(new, self._values(band, complete=False) if band else {})
         if new is not old:
             self._append(old, {"discard_in_favour": uuid.UUID(name).bytes})
             old.moved_to = new
@@ -222,30 +256,33 @@ class AnnotationLog:
         self._append(old := self._region(region), {"discard_in_favour": NULL_UUID})
         old.deleted = True
 
-    def add_table(self, dataframe: pd.DataFrame) -> pd.Series:
+    def add_table(self, dataframe: pd.DataFrame, *, units: str | None = None) -> pd.Series:
         """Add many regions at once.
 
         Parameters
         ----------
         dataframe : pandas.DataFrame
             ``udt``; the boxes as ``<axis>_start`` and ``<axis>_stop``, or as tuples in ``start`` and
-            ``stop`` as ``Deposit.regions`` has them; and a column for each field.
+            ``stop`` as ``Deposit.regions`` has them; and a column for each field. ``Deposit.table()``
+            and ``ds.crab.regions`` will do as they are.
+        units : {"samples", "coordinates"}, optional
+            What ``<axis>_start`` and ``<axis>_stop`` hold; coordinates are read as ``sel`` is in `add`. A
+            table from this package knows its own. Any other counts samples, with a `UnitsWarning` if its
+            bounds are floats on an axis that has a scale.
 
         Returns
         -------
         pandas.Series
             The UUID of each new row.
         """
-        if "udt" not in dataframe or dataframe["udt"].isna().any():
-            raise InvalidError("the table needs a column 'udt' that names each row's entry")
-        which, names = pd.factorize(dataframe["udt"])
-        targets = self._finder.named(names.tolist())
-        lower, upper, used = check_boxes(targets, dataframe, which)
-        given = {
-            logrows.field_column_name(n): dataframe[n]
-            for n in dataframe
-            if n not in used and n not in _DERIVED
-        }
+        if not len(dataframe):
+            self._stamp(np.zeros(0, np.int64))  # an ended block refuses even this
+            return pd.Series(index=dataframe.index, dtype=str, name="uuid")
+        frame = RegionFrame(dataframe, units)
+        targets, which = self._finder.named(frame.udts), frame.which
+        lower, upper = frame.boxes(targets, lambda places: self._clock(targets.entry_ids[places]))
+        found = frame.fields(self._finder.field_types())
+        given = {logrows.field_column_name(name): values for name, values in found.items()}
         if self._schema is None:
             columns = {name: logrows.to_column(name, values) for name, values in given.items()}
         else:
@@ -255,10 +292,9 @@ class AnnotationLog:
         columns |= logrows.box_columns(lower, upper, targets.extents[which], targets.ndim[which])
         columns |= {name: getattr(targets, name).take(which) for name in ("udt", "udt_bin", "sha256")}
         columns |= logrows.stamp_columns(self._stamp(entry_ids))
-        if len(entry_ids):
-            self._tables.append((entry_ids, columns))
-            # These rows may revive a box that was deleted or vacated.
-            self._by_place = {p: r for p, r in self._by_place.items() if not (r.deleted or r.moved_to)}
+        self._tables.append((entry_ids, columns))
+        # These rows may revive a box that was deleted or vacated.
+        self._by_place = {p: r for p, r in self._by_place.items() if not (r.deleted or r.moved_to)}
         return columnar.uuid_text(columns["uuid"]).to_pandas().set_axis(dataframe.index).rename("uuid")
 
     def add_labels(self, udt: str | bytes, label_array: Any, **fields: Any) -> pd.Series:
@@ -291,15 +327,21 @@ class AnnotationLog:
             dict(zip(target.dims[0], target.axes[0], strict=True)),
             getattr(label_array, "coords", {}),
         )
+        variables = getattr(coords, "variables", {})
         for number, dim in enumerate(dims):
-            if dim in coords and (order := stored_order(axes[dim], coords[dim].variable)) is not None:
+            name = reference(variables, dim)[0] if dim in coords or f"{dim}_stored" in coords else None
+            if (
+                name
+                and variables[name].ndim == 1
+                and (order := stored_order(axes[dim], variables[name])) is not None
+            ):
                 values = values.take(order, number)
         found, lower, upper = label_boxes(values)
         table = {"udt": [target.udt[0].as_py()] * len(found)}
         for axis, dim in enumerate(dims):
             table |= {f"{dim}_start": lower[:, axis], f"{dim}_stop": upper[:, axis]}  # type: ignore[dict-item]
         table |= {logrows.field_column_name(name): [value] * len(found) for name, value in fields.items()}
-        return self.add_table(pd.DataFrame(table, index=pd.Index(found, name="label")))
+        return self.add_table(pd.DataFrame(table, index=pd.Index(found, name="label")), units="samples")
 
     def _parts(self) -> list[dict[str, pa.Array]]:
         parts = [columns for _, columns in self._tables]
@@ -337,7 +379,8 @@ def annotate(
     dep : Deposit
         The entries and regions to work on.
     target : str or path
-        A path or fsspec URL that does not exist yet. In a folder, the file gets a name of its own.
+        A path or fsspec URL that does not exist yet. In a folder, the file gets a name of its own, so
+        many tasks can write there at once.
     annotator : str, optional
         An email address or an ORCID with dashes; None when no person is involved.
     software : str, optional
@@ -354,7 +397,7 @@ def annotate(
     """
     if annotator is not None and (fault := annotator_fault(str(annotator))):
         raise InvalidError(fault)
-    name = f"annotations-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{uuid.uuid4().hex[:8]}.parquet"
+    name = f"annotations-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{uuid.uuid4().hex}.parquet"
     place = file_in(target, name, storage_options)
     with Staging() as staging:
         if place.exists():

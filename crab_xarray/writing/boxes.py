@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import xarray as xr
 
 from crab_xarray.deposit.access import Targets
-from crab_xarray.errors import InvalidError, quoted
-from crab_xarray.model import columnar, columns
+from crab_xarray.errors import InvalidError, naming, quoted
 from crab_xarray.model.layout import Axis
 from crab_xarray.model.limits import MAX_INDEXED_SAMPLES
+from crab_xarray.writing import positions
 
 
 def stored_order(axis: Axis, coordinate: xr.Variable) -> np.ndarray | None:
@@ -31,10 +30,10 @@ def stored_order(axis: Axis, coordinate: xr.Variable) -> np.ndarray | None:
     return None
 
 
-def _refusal(targets: Targets, which: int, axis: int, start: Any, stop: Any) -> InvalidError:
+def refusal(targets: Targets, which: int, axis: int, start: Any, stop: Any) -> InvalidError:
     return InvalidError(
         f"entry {targets.udt[which]}: the box {targets.dims[which][axis]}=({start}, {stop}) is empty or outside the "
-        f"entry, whose extent there is {targets.extents[which, axis]}"
+        f"entry, whose extent there is {targets.extents[which, axis]} samples"
     )
 
 
@@ -53,46 +52,50 @@ def check_box(targets: Targets, box: Mapping[str, Any] | None) -> tuple[int, ...
         whole = np.ndim(span) == 1 and len(span) == 2
         if not whole or not all(isinstance(end, numbers.Real) and float(end).is_integer() for end in span):
             raise InvalidError(
-                f"entry {targets.udt[0]}: {dim}={quoted(span)} is not a pair of sample positions"
+                f"entry {targets.udt[0]}: {dim}={quoted(span)} is not a pair of sample positions; "
+                f"for coordinates, give sel={{{dim!r}: slice(start, stop)}}"
             )
         if not 0 <= span[0] < span[1] <= extent:
-            raise _refusal(targets, 0, axis, *span)
+            raise refusal(targets, 0, axis, *span)
         bounds += map(int, span)
     return tuple(bounds)
 
 
-def check_boxes(
-    targets: Targets, table: pd.DataFrame, which: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, set[str]]:
-    """Check the boxes of a table; give their bounds, and the columns that held them."""
-    extents, ndim = targets.extents[which], targets.ndim[which]
-    bounds, used = {"start": np.zeros_like(extents), "stop": extents.copy()}, set()
-    kinds, distinct = pd.factorize(columnar.objects(targets.dims))
-    for end, values in bounds.items():
-        if end in table:
-            used.add(end)
-            listed = columns.tidy_extents(pa.array(table[end]))
-            rows, lengths, sound = columns.matrix(listed, 0)
-            if not sound.all() or (lengths > ndim).any():
-                raise InvalidError(f"column {end!r} must hold, for each row, a sample position on each axis")
-            given = np.arange(rows.shape[1]) < lengths[:, None]
-            values[:, : rows.shape[1]][given] = rows[given]
-        for kind, dims in enumerate(distinct):
-            for axis, name in enumerate(f"{dim}_{end}" for dim in dims):
-                if name in table:
-                    used.add(name)
-                    chosen = (kinds[which] == kind) & table[name].notna().to_numpy()
-                    positions = table[name][chosen].to_numpy()
-                    if positions.dtype.kind not in "iu" and (positions.astype(float) % 1 != 0).any():
-                        raise InvalidError(f"column {name!r} must hold whole sample positions")
-                    values[chosen, axis] = positions
-    lower, upper = bounds.values()
-    # A misspelt axis would otherwise become two fields, and the box would silently cover it whole.
-    for name in set(table) - used:
-        paired = isinstance(name, str) and name.endswith("_start") and f"{name[:-6]}_stop" in table
-        if paired and not name.startswith(columns.FIELD):
-            raise InvalidError(f"no entry has an axis {name[:-6]!r}; to store a field, name it field_{name}")
-    if len(faults := np.argwhere((lower < 0) | (lower >= upper) | (upper > extents))):
-        row, axis = faults[0]
-        raise _refusal(targets, which[row], axis, lower[row, axis], upper[row, axis])
-    return lower, upper, used
+def is_selection(sel: Any) -> bool:
+    return isinstance(sel, Mapping) and all(isinstance(value, slice) for value in sel.values())
+
+
+def check_band(low: Any, high: Any) -> None:
+    if np.any(np.greater_equal(low, high)):
+        raise InvalidError("a band's frequency must start below where it stops")
+
+
+def _band(wanted: slice) -> dict[str, float]:
+    ends = [np.asarray(np.nan if end is None else end) for end in (wanted.start, wanted.stop)]
+    if wanted.step is not None or any(end.ndim or end.dtype.kind not in "iuf" for end in ends):
+        raise InvalidError(f"frequency={quoted(wanted)} must be two numbers of hertz")
+    check_band(*ends)
+    return {
+        name: float(end) for name, end in zip(positions.BAND_FIELDS, ends, strict=True) if np.isfinite(end)
+    }
+
+
+def selected_box(
+    targets: Targets, box: Mapping[str, Any] | None, sel: Mapping[str, slice], clock: positions.Clock
+) -> tuple[dict[str, Any], dict[str, float]]:
+    """Join a selection in coordinates to a box on the first entry; give too the fields that it sets."""
+    dims, joined, fields = targets.dims[0], dict(box or {}), {}
+    with naming(f"entry {targets.udt[0]}"):
+        for dim, wanted in sel.items():
+            if dim in joined:
+                raise InvalidError(f"{dim!r} is in both box and sel")
+            if dim == "frequency" and positions.takes_band(dims):
+                fields = _band(wanted)
+            elif dim in dims:
+                number = dims.index(dim)
+                joined[dim] = positions.span(
+                    targets.axes[0][number], int(targets.extents[0, number]), wanted, clock
+                )
+            else:
+                raise InvalidError(f"it has no axis {quoted(dim)}; its axes are {dims}")
+    return joined, fields
