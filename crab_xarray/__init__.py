@@ -31,6 +31,7 @@ if _TYPE_CHECKING:
     from crab_xarray.deposit.core import Deposit, open_deposit
     from crab_xarray.model.limits import set_options
     from crab_xarray.model.udt import binary_udt, compact_udt, short_udt
+    from crab_xarray.ragged.array import RaggedArray
     from crab_xarray.storage.blob import Blob
     from crab_xarray.writing.annotate import annotate
     from crab_xarray.writing.entry import Entry
@@ -54,6 +55,7 @@ __all__ = [
     "MediaWarning",
     "PaddingWarning",
     "QueryWarning",
+    "RaggedArray",
     "RenditionWarning",
     "SkippedFileWarning",
     "TimeWarning",
@@ -76,6 +78,7 @@ _MODULES = {
     "Decoder": "codecs.base",
     "Deposit": "deposit.core",
     "Entry": "writing.entry",
+    "RaggedArray": "ragged.array",
     "annotate": "writing.annotate",
     "binary_udt": "model.udt",
     "compact_udt": "model.udt",

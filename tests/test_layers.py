@@ -66,7 +66,6 @@ def test_private_attributes_stay_in_their_layer():
         for path, name in private_uses()
         if path.name != "shims.py" and name in layers.keys() - shared and path.parts[0] not in layers[name]
     ]
-    used = {name for path, name in private_uses() if path.parts[0] not in ("storage", "codecs")}
     # A name that Blob shares with Deposit would pass unseen above.
     (deposit,) = (node for _, node in nodes(ast.ClassDef) if node.name == "Deposit")
     assert not [

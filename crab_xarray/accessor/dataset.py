@@ -41,6 +41,13 @@ class CrabAccessor:
 
         return valid(self._dataset)
 
+    @property
+    def segments(self) -> pd.DataFrame:
+        """pandas.DataFrame: Each unbroken run of the time axis: ``start``, ``stop`` and ``samples``."""
+        from crab_xarray.accessor.times import segments
+
+        return segments(self._dataset)
+
     def mask(self, **fields: Any) -> xr.DataArray:
         """Mask the regions whose fields match.
 
@@ -104,6 +111,51 @@ class CrabAccessor:
         from crab_xarray.accessor.regions import trim
 
         return trim(self._dataset)
+
+    def spectrogram(
+        self, window: int, overlap: float = 0.5, bins_per_octave: float | None = None
+    ) -> xr.Dataset:
+        """Make the spectrogram of a recording, a clip, a stack or a timeline.
+
+        Parameters
+        ----------
+        window : int
+            The samples in a window. No window crosses a gap or enters padding.
+        overlap : float, default 0.5
+            The share of a window that the next one repeats, rounded down to whole samples.
+        bins_per_octave : float, optional
+            Gather the frequencies into bands on a log axis. Each keeps the power that falls in it.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy. ``data`` has ``time`` (window centres) and then ``frequency``, and is ``10 * log10`` of the
+            one-sided power spectral density of the stored values, with a periodic Hann window and no
+            detrending. Regions come along, bounded by their ``low_freq_hz`` and ``high_freq_hz``.
+        """
+        from crab_xarray.accessor.spectrogram import spectrogram
+
+        return spectrogram(self._dataset, window, overlap, bins_per_octave)
+
+    def resample(self, every: Any, how: str = "mean") -> xr.Dataset:
+        """Reduce ``data`` over bins of time. Unlike xarray's, this never holds the whole time axis.
+
+        Parameters
+        ----------
+        every : str, timedelta or float
+            The length of a bin, such as ``"1min"``; a number is seconds. Bins start from midnight, or from 0.
+        how : {"mean", "power", "rms", "sum", "min", "max"}, default "mean"
+            ``"power"`` is for decibels: the mean of the powers, in decibels again. NaN and padding are skipped.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy, in float64, with each bin labelled by its start and NaN where it holds no sample. It has no
+            regions.
+        """
+        from crab_xarray.accessor.resampling import resample
+
+        return resample(self._dataset, every, how)
 
     def plot(self, ax: Axes | None = None, by: str | None = None, **style: Any) -> Axes:
         """Draw one entry with its regions, as an image, a frame, a waveform or a spectrogram.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from crab_xarray import graphs
-from crab_xarray.accessor.axes import PREFIX, Bounded, is_long, spans
+from crab_xarray.accessor.axes import PREFIX, Bounded, find_axes
+from crab_xarray.accessor.painting import paint
 from crab_xarray.accessor.regions import (
     bounded_axes,
     entry_names,
@@ -22,9 +22,6 @@ from crab_xarray.accessor.regions import (
     true_spans,
 )
 from crab_xarray.annotations.fields import SPELT_OUT, from_coordinate, matches
-from crab_xarray.annotations.raster import Raster
-from crab_xarray.backend.region_index import ADVICE
-from crab_xarray.backend.stack import RegionStack, own_share, read_outer
 from crab_xarray.errors import InvalidError
 
 
@@ -35,22 +32,12 @@ def main_array(dataset: xr.Dataset) -> xr.DataArray:
     return dataset[names[0]]
 
 
-def _paint(sizes: Mapping[Hashable, int], dims: Sequence[Hashable], *share: Any) -> np.ndarray:
-    values = xr.Variable(dims, read_outer(*share)).set_dims(dict(sizes)).values
-    return np.require(values, requirements=["C", "W"])
-
-
-def _ranked(dataset: xr.Dataset, along: str, start: Any, stop: Any) -> tuple[Any, ...]:
-    """Give each sample's place in the order of its coordinate, where every region is a run, and those runs."""
-    coordinate = dataset.variables[along]
-    if is_long(dataset, along):
-        return range(coordinate.size), *spans(coordinate, start, stop)
-    distinct, ranks = np.unique(coordinate.values, return_inverse=True)
-    return ranks.reshape(coordinate.shape), np.searchsorted(distinct, start), np.searchsorted(distinct, stop)
-
-
 def _mask_data(
-    dataset: xr.Dataset, template: xr.DataArray, table: pd.DataFrame, axes: Sequence[Bounded]
+    dataset: xr.Dataset,
+    template: xr.DataArray,
+    table: pd.DataFrame,
+    axes: Sequence[Bounded],
+    labels: bool = False,
 ) -> Any:
     owner, numbers = np.zeros(len(table), np.int64), xr.Variable((), 0)
     if (entries := entry_names(dataset)) is not None:
@@ -59,48 +46,20 @@ def _mask_data(
             pd.Index(names).get_indexer(table["entry"]),
             xr.Variable(entries.dims, codes.reshape(entries.shape)),
         )
-    bounds = [(axis.along, table[axis.start].to_numpy(), table[axis.stop].to_numpy()) for axis in axes]
-    return _boxes_data(dataset, template, numbers, owner, bounds)
+    bounds = {axis.along: (table[axis.start].to_numpy(), table[axis.stop].to_numpy()) for axis in axes}
+    return paint(dataset, template, numbers, owner, bounds, table.index.to_numpy() if labels else None)
 
 
-def _boxes_data(
-    dataset: xr.Dataset,
-    template: xr.DataArray,
-    entries: xr.Variable,
-    owner: np.ndarray,
-    bounds: Sequence[tuple[Any, ...]],
-) -> Any:
-    """Give the lazy mask of boxes, each on the entries whose number is its ``owner``."""
-    ranks, dims = [entries.values], [entries.dims]
-    lower, upper = np.zeros((2, len(owner), len(bounds)), np.int64)
-    for i, (along, start, stop) in enumerate(bounds):
-        rank, lower[:, i], upper[:, i] = _ranked(dataset, along, start, stop)
-        ranks, dims = [*ranks, rank], [*dims, dataset.variables[along].dims]
-    used = [dim for own in dims for dim in own]
-    if stray := set(used) - set(template.dims):
-        raise InvalidError(
-            f"{template.name!r} lacks the dimensions {stray}, along which regions lie. If datasets were combined, {ADVICE}"
-        )
-    raster, by_points = Raster.of(owner, lower, upper), len(used) > len(set(used)) or max(map(len, dims)) > 1
-    shape = tuple(len(rank) if isinstance(rank, range) else rank.size for rank in ranks)
-    stack = RegionStack("", shape, np.dtype(bool), raster)
-
-    def prepare(*slices: slice) -> tuple[Any, ...]:
-        block = dict(zip(template.dims, slices, strict=True))
-        sizes = {dim: part.stop - part.start for dim, part in block.items()}
-        key = [
-            rank[block[own[0]] if len(own) == 1 else tuple(map(block.get, own))]
-            for rank, own in zip(ranks, dims, strict=True)
-        ]
-        if by_points:
-            return raster, [xr.Variable(*axis).set_dims(sizes).values for axis in zip(dims, key, strict=True)]
-        return sizes, used, *own_share(stack, key), "the mask"
-
-    preferred = template.encoding.get("preferred_chunks", {})
-    wanted = template.chunks or tuple(preferred.get(dim, "auto") for dim in template.dims)
-    chunks = da.core.normalize_chunks(wanted, template.shape, dtype=template.dtype, limit=2**25)
-    content, meta = (owner, lower, upper, ranks, dims, template.dims), np.empty((0,) * template.ndim, bool)
-    return graphs.blocks("mask", content, chunks, meta, Raster.covers if by_points else _paint, prepare)
+def painted(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    """Give ``mask`` and ``labels`` for a dataset that has only bounds."""
+    table, template, axes = region_table(dataset), main_array(dataset), find_axes(dataset)
+    # Of two regions that hold the same samples, the one with the narrower bounds goes on top.
+    sides = [(table[axis.stop] - table[axis.start]).to_numpy().astype(float) for axis in axes]
+    table = table.iloc[np.lexsort([table.index, *(-side for side in sides)])]
+    return {
+        name: xr.Variable(template.dims, _mask_data(dataset, template, table, axes, name == "labels"))
+        for name in ("mask", "labels")
+    }
 
 
 def _table(dataset: xr.Dataset) -> pd.DataFrame:
@@ -147,7 +106,5 @@ def valid(dataset: xr.Dataset) -> xr.DataArray:
     dims = next((start.dims for _, start, _ in found), ())
     count = math.prod(dataset.sizes[dim] for dim in dims)
     numbers = xr.Variable(dims, np.arange(count).reshape([dataset.sizes[dim] for dim in dims]))
-    bounds = [
-        (along, *(end.set_dims(numbers.sizes).values.ravel() for end in ends)) for along, *ends in found
-    ]
-    return _like(template, _boxes_data(dataset, template, numbers, np.arange(count), bounds)).rename("valid")
+    bounds = {along: (start.values.ravel(), stop.values.ravel()) for along, start, stop in found}
+    return _like(template, paint(dataset, template, numbers, np.arange(count), bounds)).rename("valid")

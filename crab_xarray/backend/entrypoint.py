@@ -51,6 +51,7 @@ class CrabBackendEntrypoint(BackendEntrypoint):
         shape: Mapping[str, int] | None = None,
         fit: str = "pad",
         ragged: bool = False,
+        timeline: bool = False,
         mask_and_scale: bool = True,
         log_scale: str = "first_gap",
         verify: bool | None = None,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,8 +15,9 @@ from xarray.indexes import PandasIndex
 
 from crab_xarray.backend.shims import AxisVariable, lazy
 from crab_xarray.backend.stack import AxisValues
+from crab_xarray.errors import LimitError
 from crab_xarray.model.columnar import bisect
-from crab_xarray.model.limits import MAX_INDEXED_SAMPLES
+from crab_xarray.model.limits import MAX_INDEXED_SAMPLES, option
 
 
 class LongAxisIndex(xr.Index):
@@ -27,9 +29,15 @@ class LongAxisIndex(xr.Index):
     def __len__(self) -> int:
         return len(self.values.positions)
 
+    @property
+    def _dated(self) -> bool:
+        return self.values.dtype.kind == "M"
+
     def _repr_inline_(self, max_width: int) -> str:
         first, last = self.values.at(np.array([0, len(self) - 1]))
-        return f"LongAxisIndex ({first:g} to {last:g})"
+        return (
+            f"LongAxisIndex ({first} to {last})" if self._dated else f"LongAxisIndex ({first:g} to {last:g})"
+        )
 
     def create_variables(self, variables: Mapping[Any, xr.Variable] | None = None) -> dict[Any, xr.Variable]:
         old = (variables or {}).get(self.name)
@@ -37,6 +45,11 @@ class LongAxisIndex(xr.Index):
         return {self.name: AxisVariable((self.dim,), lazy(self.values, str(self.name)), **described)}
 
     def _ordinary(self, places: np.ndarray | None = None) -> PandasIndex:
+        if places is None and len(self) * 8 > option("max_read_bytes"):
+            raise LimitError(
+                f"{self.name!r} has {len(self):,} samples, too many to hold in memory as this operation needs. Select "
+                "a part first, or use ds.crab.resample"
+            )
         values = self.values.at(np.arange(len(self)) if places is None else places)
         return PandasIndex(pd.Index(values, name=self.name), self.dim)
 
@@ -57,9 +70,19 @@ class LongAxisIndex(xr.Index):
         return self._ordinary(np.where(places < 0, places + len(self), places))
 
     def _count_before(self, labels: np.ndarray, inclusive: bool = False) -> np.ndarray:
-        sign = 1 if self.values.scale.increasing == (self.values.positions.step > 0) else -1
-        before = np.less_equal if inclusive else np.less
-        return bisect(len(self), labels.shape, lambda at: before(sign * self.values.at(at), sign * labels))
+        rising = self.values.scale.increasing == (self.values.positions.step > 0)
+        before = ((np.greater, np.greater_equal), (np.less, np.less_equal))[rising][inclusive]
+        return bisect(len(self), labels.shape, lambda at: before(self.values.at(at), labels))
+
+    def _ends(self, label: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Give the least and the most that a label stands for: as in pandas, text names a whole period."""
+        first = _dates(label) if self._dated else np.asarray(label, float)
+        if not (self._dated and isinstance(label, str)):
+            return first, first
+        period = pd.Period(re.sub(r"(?<=\d\d:\d\d)(:[\d.]+)?\s*(Z|[-+][\d:]+)$", r"\1", label))
+        return first, np.asarray(
+            first + ((period + 1).start_time - period.start_time).to_timedelta64() - np.timedelta64(1, "ns")
+        )
 
     def sel(self, labels: dict[Any, Any], method: str | None = None, tolerance: Any = None) -> IndexSelResult:
         label = labels[self.name]
@@ -68,15 +91,31 @@ class LongAxisIndex(xr.Index):
                 raise ValueError("a slice cannot be selected with a method or a tolerance")
             step = 1 if label.step is None else int(label.step)
             first, last = (label.start, label.stop)[:: 1 if step > 0 else -1]
-            start = 0 if first is None else int(self._count_before(np.asarray(first, float)))
-            stop = len(self) if last is None else int(self._count_before(np.asarray(last, float), True))
+            start = 0 if first is None else int(self._count_before(self._ends(first)[0]))
+            stop = len(self) if last is None else int(self._count_before(self._ends(last)[1], True))
             if step < 0 and stop > start:
                 return IndexSelResult({self.dim: slice(stop - 1, start - 1 if start else None, step)})
             return IndexSelResult({self.dim: slice(start, max(start, stop), abs(step))})
         if np.asarray(label).dtype == bool:
             return IndexSelResult({self.dim: label})
+        if self._dated and isinstance(label, str) and method is None:
+            first, last = self._ends(label)
+            start, stop = int(self._count_before(first)), int(self._count_before(last, True))
+            if start == stop:
+                raise KeyError(
+                    f"no sample of {self.name!r} lies in {label!r}; method='nearest' finds the nearest"
+                )
+            exact = stop - start == 1 and self.values.at(np.asarray(start)) == first
+            return IndexSelResult({self.dim: start if exact else slice(start, stop)})
+        wanted = _dates(label) if self._dated else np.asarray(label, float)
+        if self._dated:
+            labels = {
+                self.name: label.copy(data=wanted)
+                if isinstance(label, xr.Variable | xr.DataArray)
+                else wanted
+            }
         # An ordinary index of the neighbours decides, so every method behaves as it does elsewhere.
-        after = self._count_before(np.asarray(label, float).ravel())
+        after = self._count_before(wanted.ravel())
         near = np.unique(np.clip(np.r_[after - 1, after], 0, len(self) - 1))
         found = self._ordinary(near).sel(labels, method=method, tolerance=tolerance).dim_indexers[self.dim]
         labelled = isinstance(found, xr.Variable | xr.DataArray)
@@ -106,6 +145,21 @@ class LongAxisIndex(xr.Index):
         return LongAxisIndex(
             self.values, name_dict.get(self.name, self.name), dims_dict.get(self.dim, self.dim)
         )
+
+
+def _dates(labels: Any) -> np.ndarray:
+    """Give text and datetimes in UTC, which is also the zone of those that state none."""
+    given = np.asarray(labels)
+    if given.dtype.kind in "iufm":
+        raise TypeError(
+            f"a timeline is selected by dates and times, such as '2009-03-06T15:10:04', not {labels!r}"
+        )
+    found = (
+        given
+        if given.dtype.kind == "M"
+        else pd.to_datetime(given.ravel(), utc=True, format="mixed").tz_localize(None)
+    )
+    return np.asarray(found).astype("datetime64[ns]").reshape(given.shape)
 
 
 def _ordinary(index: Any) -> PandasIndex:

@@ -8,6 +8,8 @@ from typing import Any
 import xarray as xr
 
 from crab_xarray.backend.dataset import DatasetOptions, build_dataset
+from crab_xarray.backend.recordings import all_recordings
+from crab_xarray.backend.timeline import build_timeline, timed_groups
 from crab_xarray.deposit import access
 from crab_xarray.deposit.core import Deposit, open_deposit
 from crab_xarray.errors import InvalidError, quoted
@@ -35,6 +37,7 @@ def open_groups(
     shape: Mapping[str, int] | None = None,
     fit: str = "pad",
     ragged: bool = False,
+    timeline: bool = False,
     mask_and_scale: bool | None = True,
     log_scale: str = "first_gap",
     **opening: Any,
@@ -49,8 +52,14 @@ def open_groups(
         deposit = source
     else:
         deposit = open_deposit(source, **opening)
-    deposit = deposit.select(udt, sample, collected, where)
-    groups = access.stack_groups(deposit, udt is not None, sha256, group, tree)
+    if timeline and shape:
+        raise InvalidError("shape= cannot be combined with timeline=True")
+    # A selection must not change a sample's time, which depends on when the next recording starts.
+    everything = all_recordings(deposit) if timeline and not (udt is sample is where is None) else None
+    deposit = deposit.select(udt, sample, None if timeline else collected, where)
+    groups = access.stack_groups(deposit, udt is not None, sha256, group, tree or timeline)
+    if timeline:
+        groups = timed_groups(groups, access.label(deposit), collected, tree)
     found = {name: members for name, members in groups.items() if name}
     if found and (unknown := set(shape or ()) - {dim for members in found.values() for dim in members.dims}):
         label = next(iter(found.values())).label
@@ -63,7 +72,12 @@ def open_groups(
     dropped = [drop_variables] if isinstance(drop_variables, str) else list(drop_variables or ())
     datasets = {}
     for name, members in groups.items():
-        datasets[name] = build_dataset(members, options).drop_vars(dropped, errors="ignore")
+        built = (
+            build_timeline(members, options, everything, collected)
+            if timeline
+            else build_dataset(members, options)
+        )
+        datasets[name] = built.drop_vars(dropped, errors="ignore")
         datasets[name].set_close(access.closer(deposit))
         datasets[name].encoding["source"] = members.label
     return datasets

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,24 @@ def _fingerprint(coords: Coordinates) -> str:
     return digest.hexdigest()
 
 
+def add_region_table(
+    coords: Coordinates,
+    group: Group,
+    boxes: Any,
+    owners: np.ndarray,
+    entry_count: int,
+    add_bounds: Callable[[], None],
+) -> None:
+    """Add the regions' numbers and entries, then their bounds, then their fields under names that are free."""
+    coords.add_index("region", np.arange(1, len(owners) + 1), kind=RegionIndex)
+    coords.add("region_entry", ("region",), owners)
+    add_bounds()
+    values, spelt_out = group.region_fields(boxes, {*coords.variables, *group.dims})
+    coords.add_all("region", values)
+    coords.variables["region_entry"].attrs = {SPELT_OUT: "/".join(spelt_out), ENTRY_COUNT: entry_count}
+    coords.indexes["region"].source = _fingerprint(coords)
+
+
 def add_regions(
     coords: Coordinates, group: Group, fit: Fit, axes: Sequence[Axis], shape: Sequence[int], names: np.ndarray
 ) -> Raster:
@@ -43,14 +62,12 @@ def add_regions(
         offsets, sizes = fit.placement(extents)
         scaled = Boxes(lower, upper, np.maximum(extents, 1), placed.entry).on(sizes)
         lower, upper = (np.clip(bound + offsets, 0, lengths) for bound in scaled)
-    coords.add_index("region", np.arange(1, len(lower) + 1), kind=RegionIndex)
-    coords.add_copy("entry")
-    coords.add("region_entry", ("region",), names[placed.entry])
-    for number, axis in enumerate(axes):
-        coords.add_bounds(axis, shape[number], lower[:, number], upper[:, number], whole[number])
-    values, spelt_out = group.region_fields(placed, {*coords.variables, *group.dims})
-    coords.add_all("region", values)
-    coords.variables["region_entry"].attrs = {SPELT_OUT: "/".join(spelt_out), ENTRY_COUNT: len(names)}
-    coords.indexes["region"].source = _fingerprint(coords)
+
+    def add_bounds() -> None:
+        coords.add_copy("entry")
+        for number, axis in enumerate(axes):
+            coords.add_bounds(axis, shape[number], lower[:, number], upper[:, number], whole[number])
+
+    add_region_table(coords, group, placed, names[placed.entry], len(names), add_bounds)
     coords.add_all("entry", group.entry_fields({*coords.variables, *group.dims}))
     return Raster.of(placed.entry, lower, upper)
