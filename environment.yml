@@ -5,6 +5,7 @@ dependencies:
   - python>=3.11
   - av>=18
   - click>=8.2
+  - cloudpickle>=3
   - dask-core>=2025.10.0
   - fsspec>=2025.10.0
   - imagecodecs>=2025.8.2

@@ -36,6 +36,7 @@ if _TYPE_CHECKING:
     from crab_xarray.writing.annotate import annotate
     from crab_xarray.writing.entry import Entry
     from crab_xarray.writing.merge import merge
+    from crab_xarray.writing.pack import pack
     from crab_xarray.writing.write import write
 
 __version__ = "0.1.0"
@@ -65,6 +66,7 @@ __all__ = [
     "compact_udt",
     "merge",
     "open_deposit",
+    "pack",
     "register_codec",
     "set_options",
     "short_udt",
@@ -84,6 +86,7 @@ _MODULES = {
     "compact_udt": "model.udt",
     "merge": "writing.merge",
     "open_deposit": "deposit.core",
+    "pack": "writing.pack",
     "register_codec": "codecs.registry",
     "set_options": "model.limits",
     "short_udt": "model.udt",

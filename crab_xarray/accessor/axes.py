@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
@@ -51,6 +52,8 @@ def spans(coordinate: xr.Variable, start: Any, stop: Any) -> tuple[np.ndarray, n
 def between(dataset: xr.Dataset, along: str, start: Any, stop: Any) -> range | np.ndarray:
     """Give the positions at which ``start <= coordinate < stop``."""
     coordinate = dataset.variables[along]
+    if coordinate.dtype.kind in "mM":  # a row of a table holds pandas's own scalars
+        start, stop = (pd.Index([end]).to_numpy()[0] for end in (start, stop))
     if is_long(dataset, along):
         return range(*(int(ends[0]) for ends in spans(coordinate, start, stop)))
     positions = np.flatnonzero((coordinate.values >= start) & (coordinate.values < stop))

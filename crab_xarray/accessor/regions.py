@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ import xarray as xr
 from crab_xarray.accessor.axes import PREFIX, Bounded, between, converted, find_axes, stated_in
 from crab_xarray.accessor.probes import check_labels
 from crab_xarray.backend.region_index import ADVICE
-from crab_xarray.backend.regions import ENTRY_COUNT
+from crab_xarray.backend.regions import ENTRY_COUNT, PLACING
 from crab_xarray.errors import AxisChangedWarning, InvalidError, UnknownError, quoted, warn
 from crab_xarray.model.axis_link import links_of, reference
 from crab_xarray.model.columns import FIELD
@@ -135,7 +136,8 @@ def public_table(dataset: xr.Dataset) -> pd.DataFrame:
             else:
                 table = table.assign(**dict(zip((axis.start, axis.stop), np.split(bounds, 2), strict=True)))
                 units = "changed"
-    table.attrs["crab_units"] = units
+    placing = dataset.variables["region_entry"].attrs.get(PLACING, "{}") if has_regions(dataset) else "{}"
+    table.attrs = {"crab_units": units} | json.loads(placing)
     return table
 
 

@@ -56,7 +56,11 @@ class Coordinates:
         resized = fit == "resize" and (extents != length).any()
         relabelled = axis.values_json is not None and fit and (extents != length).any()
         if resized or relabelled or not _shared(axis, variants, variant, extents):
-            if axis.domain.kind == "temporal" and not resized and any(one.scale.step for one in variants):
+            if (
+                axis.domain.kind == "temporal"
+                and not resized
+                and any(one.scale.step or one.measured for one in variants)
+            ):
                 warn(
                     UnitsWarning,
                     f"the entries differ in their rate or times, so {name!r} counts samples, not seconds: "
@@ -64,11 +68,17 @@ class Coordinates:
                     f"rate; ds.{name} * ds.{name}_step gives seconds",
                 )
             self._add_scales(variants, variant, extents / length if resized else None)
+            if not fit and any(other.measured for other in variants):
+                times = _padded([other.coordinates(length) for other in variants], (length,))[variant]
+                times = np.where(np.arange(length) < extents[:, None], times, np.nan)
+                self.add(f"frame_{name}", ("entry", name), times, {"units": "s"})
             axis = Axis(name, Domain(axis.domain.kind), text=axis.domain.kind)
         if length > MAX_INDEXED_SAMPLES and axis.values_json is None and not axis.bare:
             self.add_index(name, AxisValues(axis.scale, range(length)), axis.attrs())
         elif not axis.bare:
             self.add_index(name, axis.coordinates(length), axis.attrs())
+        if f"{name}_step" in self.variables:
+            self.add_copy(name)
         if name == "channel" and axis.domain.kind == "chromatic" and length in (3, 4) and not fit:
             self.add("band", (name,), np.array(BANDS[:length], object))
         if (extents != length).any():
@@ -169,6 +179,10 @@ def _shared(axis: Axis, variants: Sequence[Axis], variant: np.ndarray, extents: 
     np.maximum.at(longest, variant, extents)
     for other, size in zip(variants, longest.tolist(), strict=True):
         if other.unit != axis.unit:
+            return False
+        if other.values_json != axis.values_json and not np.array_equal(
+            other.coordinates(size), axis.coordinates(size)
+        ):
             return False
         # Rules that differ, say in how they round, can agree on a short axis.
         comparable = other.domain == axis.domain and size <= MAX_INDEXED_SAMPLES

@@ -20,7 +20,9 @@ def _bounds(runs: Any) -> np.ndarray | None:
     if not isinstance(runs, list) or not runs:
         return None
     for run in runs:
-        if not (isinstance(run, list) and len(run) == 2 and all(type(n) is int and 0 < n < 2**31 for n in run)):
+        if not (
+            isinstance(run, list) and len(run) == 2 and all(type(n) is int and 0 < n < 2**31 for n in run)
+        ):
             return None
     lengths, repeats = np.array(runs).T
     return np.r_[0, np.repeat(lengths, repeats).cumsum()] if repeats.sum() <= _MOST_GROUPS else None

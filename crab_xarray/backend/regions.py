@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,6 +20,8 @@ from crab_xarray.model.layout import Axis
 
 # The attr of ``region_entry`` that counts the dataset's entries as opened; 0 where they are joined in time.
 ENTRY_COUNT = "crab_entries"
+# Beside it, as JSON: the attrs that tell a writer how a table's bounds lie on the stored entries.
+PLACING = "crab_placing"
 
 
 def _fingerprint(coords: Coordinates) -> str:
@@ -69,5 +72,11 @@ def add_regions(
             coords.add_bounds(axis, shape[number], lower[:, number], upper[:, number], whole[number])
 
     add_region_table(coords, group, placed, names[placed.entry], len(names), add_bounds)
+    placing: dict[str, Any] = {"crab_units": "fitted"} if fit.sizes else {}
+    if counted := [axis.name for axis in axes if f"{axis.name}_step" in coords.variables]:
+        placing["crab_counted"] = counted
+    if any(axis.scale.first_bin and not axis.recorded for axis in axes):
+        placing["crab_log_scale"] = "first_bin"
+    coords.variables["region_entry"].attrs |= {PLACING: json.dumps(placing)} if placing else {}
     coords.add_all("entry", group.entry_fields({*coords.variables, *group.dims}))
     return Raster.of(placed.entry, lower, upper)

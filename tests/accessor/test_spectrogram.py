@@ -93,7 +93,8 @@ def test_a_long_spectrogram_has_a_lazy_axis(tmp_path):
     found = opened(tmp_path, timeline=True).crab.spectrogram(4, 0.75)
     assert found.crab.segments.samples.tolist() == [599_997] * 2
     late = found.sel(time=slice(np.datetime64(T0 + 4000, "s"), None)).isel(time=slice(97))
-    assert_allclose(late.data, expected(values[:100, None].astype(float), 4, 0.75)[2][..., 0], atol=1e-4)
+    wanted = expected(values[:100, None].astype(float), 4, 0.75)[2][..., 0]
+    assert_allclose(10 ** (late.data / 10), 10 ** (wanted / 10), 1e-5, 1e-9)
 
 
 def test_a_changed_axis_keeps_its_regions(folder):

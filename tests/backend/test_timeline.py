@@ -13,7 +13,7 @@ from servers import total
 
 import crab_xarray as cx
 
-ZERO = np.datetime64(T0, "s").astype("M8[ns]")  # 2025-06-15T15:06:40
+ZERO = np.datetime64(T0, "s").astype("M8[ns]")  # 2023-11-14T22:13:20
 STARTS = [0, 10, 25]
 
 
@@ -92,7 +92,7 @@ def test_selection_is_as_on_an_ordinary_axis(case, start, stop, spell):
 
 def test_selection_by_value(case):
     ds, plain = opened(case[0], timeline=True), case[1]
-    for label in "2025-06-15T15:06:44", at(4.5), datetime.datetime(2025, 6, 15, 15, 6, 44):
+    for label in "2023-11-14T22:13:24", at(4.5), datetime.datetime(2023, 11, 14, 22, 13, 24):
         assert_array_equal(ds.data.sel(time=label), plain.sel(time=label))
     with pytest.raises(KeyError):
         ds.sel(time=at(22))
@@ -102,7 +102,7 @@ def test_zones_and_numbers_on_a_long_axis(tmp_path):
     values, _ = mooring(tmp_path, 48000)
     ds = opened(tmp_path, timeline=True)
     assert_array_equal(
-        ds.data.sel(time=slice("2025-06-15T15:06:41Z", "2025-06-15T17:06:42+02:00")), values[48000:144000]
+        ds.data.sel(time=slice("2023-11-14T22:13:21Z", "2023-11-15T00:13:22+02:00")), values[48000:144000]
     )
     with pytest.raises(TypeError, match="dates"):
         ds.sel(time=slice(1, 2))
@@ -134,10 +134,10 @@ def test_a_year_opens_and_is_read_from_s3(tmp_path, s3, client):
         for i in range(0, 105_000, 5000)
     ]
     save(tmp_path / "d.parquet", [*rows, entry(udt("s", -1), sound, [f"temporal {1 / 48000} s"])])
-    s3.fs.put(str(tmp_path / "d.parquet"), f"{s3.url}/d.parquet")
-    ds = opened(f"{s3.url}/d.parquet", timeline=True, chunks={}, storage_options=s3.options)
+    s3.fs.put(str(tmp_path / "d.parquet"), f"{s3.bucket}/d.parquet")
+    ds = opened(f"{s3.bucket}/d.parquet", timeline=True, chunks={}, storage_options=s3.options)
     assert ds.sizes["time"] == 21 * count + 48000
-    assert_array_equal(ds.data.sel(time="2025-06-15T15:06:39").compute(scheduler=client), sound)
+    assert_array_equal(ds.data.sel(time="2023-11-14T22:13:19").compute(scheduler=client), sound)
 
 
 def test_drift_is_spread_whatever_is_selected(tmp_path):
