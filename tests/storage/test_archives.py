@@ -72,7 +72,8 @@ def test_threads_and_forks_get_their_own_bytes(kind, tmp_path, request):
     (folder := tmp_path / "d").mkdir()
     (folder / "a.bin").write_bytes(CONTENT)
     if kind == "ftp":
-        file = Location.of(request.getfixturevalue("ftp").url + "/d/a.bin").file()
+        request.addfinalizer((server := servers.Ftp(tmp_path).__enter__()).__exit__)
+        file = Location.of(f"{server.url}/d/a.bin").file()
     elif kind == "cursor":
         file = Location.of("cursor://a.bin", {"path": folder / "a.bin"}).file()
     elif kind == "handle":

@@ -32,6 +32,12 @@ def azure():
 
 
 @pytest.fixture
+def ftp(tmp_path):
+    with servers.Ftp(tmp_path) as server:
+        yield server
+
+
+@pytest.fixture
 def google():
     with servers.Google() as server:
         yield server
