@@ -13,11 +13,11 @@ from crab_xarray.deposit.groups import Group, listing
 from crab_xarray.deposit.listing import Listing, Records, list_history, list_regions
 from crab_xarray.deposit.search import as_udts
 from crab_xarray.deposit.statistics import slabs
-from crab_xarray.deposit.stored import StoredRows
+from crab_xarray.deposit.stored import StoredDeposit, StoredRows
 from crab_xarray.deposit.sweep import Progress, silent
 from crab_xarray.deposit.targets import TargetFinder, Targets
 
-__all__ = ["Group", "StoredRows", "TargetFinder", "Targets", "as_udts", "listing", "slabs"]
+__all__ = ["Group", "StoredDeposit", "StoredRows", "TargetFinder", "Targets", "as_udts", "listing", "slabs"]
 
 
 def stack_groups(dep: Deposit, named: bool, sha256: Any, group: str | None, tree: bool) -> dict[str, Group]:
@@ -49,8 +49,8 @@ def target_finder(dep: Deposit) -> TargetFinder:
     return TargetFinder(dep._view)
 
 
-def stored_rows(dep: Deposit) -> StoredRows:
-    return StoredRows(dep._view.contents)
+def stored_rows(dep: Deposit) -> StoredDeposit:
+    return StoredDeposit(dep._source)
 
 
 def describe(dep: Deposit, as_text: bool = False, progress: Progress = silent) -> Any:
