@@ -126,7 +126,7 @@ class Deposit:
     @property
     def _closer(self) -> Callable[[], None]:
         keys = {file.footer.file.key for file in self._source.files}
-        if isinstance(self._origin, Source):  # a partition leaves the sorted copy for the next
+        if isinstance(self._origin, Source):  # a partition leaves footers and the sorted copy for the next
             keys.add(source_token(self._origin))
         return partial(release, frozenset(keys))
 

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from crab_xarray.annotations.log import Log
 from crab_xarray.deposit import spans
-from crab_xarray.deposit.spans import RowGroup, Seconds
+from crab_xarray.deposit.spans import RowGroup
 from crab_xarray.errors import naming
 from crab_xarray.model.columns import ANNOTATION_SCHEMA, NULL_UUID, tidy
 from crab_xarray.storage.crabfile import CrabFile
@@ -44,7 +44,11 @@ def _targets(wanted: pa.Array, as_of: int | None, file: CrabFile, group: int) ->
 
 
 def _frame(tables: Sequence[pa.Table]) -> pd.DataFrame:
-    return pa.concat_tables([_FOUND.empty_table(), *tables]).to_pandas(types_mapper=pd.ArrowDtype)
+    return (
+        pa.concat_tables([_FOUND.empty_table(), *tables])
+        .combine_chunks()
+        .to_pandas(types_mapper=pd.ArrowDtype)
+    )
 
 
 def move_links(
@@ -54,16 +58,15 @@ def move_links(
 
     A move prefers a target on its own entry, and most have one. Only for the others is every uuid read.
     """
-    moves = _frame(list(spans.each_group(_moves, [group for group in groups if spans.may_move(*group)])))
-    own = moves["second"].to_numpy(np.int64)
-    near, found = Seconds.covering(own, own).meet(lows, highs), []
-    for stage in near, ~near:
-        if moves.empty:
-            break
-        search = partial(_targets, pa.array(moves["uuid"].unique()), as_of)
-        found += spans.each_group(search, [groups[number] for number in np.flatnonzero(stage)])
-        at_home = _frame(found).dropna().drop_duplicates()
-        moves = moves.drop_duplicates().merge(at_home, how="left", indicator=True)
-        moves = moves[moves.pop("_merge") == "left_only"]
-    pairs = moves[["uuid", "second"]].merge(_frame(found)[["uuid", "second"]].drop_duplicates(), on="uuid")
+    moving = [group for group in groups if spans.may_move(*group)]
+    moves = _frame(list(spans.each_group(_moves, moving))).drop_duplicates().sort_values("second")
+    seconds, uuids = moves["second"].to_numpy(np.int64), pa.array(moves["uuid"])
+    starts, stops = np.searchsorted(seconds, lows), np.searchsorted(seconds, highs, "right")
+    near = {groups[n]: uuids[starts[n] : stops[n]] for n in np.flatnonzero(starts < stops)}
+    found = spans.each_group(lambda *group: _targets(near[group], as_of, *group), list(near))
+    moves = moves.merge(_frame(list(found)).dropna().drop_duplicates(), how="left", indicator=True)
+    moves = moves.loc[moves["_merge"] == "left_only", ["uuid", "second"]]
+    search = partial(_targets, pa.array(moves["uuid"].unique()), as_of)
+    targets = _frame(list(spans.each_group(search, groups if len(moves) else [])))
+    pairs = moves.merge(targets[["uuid", "second"]].drop_duplicates(), on="uuid")
     return pairs[["second_x", "second_y"]].to_numpy(np.int64)

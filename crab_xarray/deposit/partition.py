@@ -22,13 +22,15 @@ from crab_xarray.deposit.sorted_copy import ROW, SortedCopy
 from crab_xarray.deposit.spans import Seconds, binary_seconds, rows_in
 from crab_xarray.errors import naming
 from crab_xarray.model.columns import DATA_TYPE, DISCARD, FIELD
-from crab_xarray.storage.cache import INDEXES
+from crab_xarray.model.limits import option
+from crab_xarray.storage.cache import Cache
 from crab_xarray.storage.crabfile import CrabFile
 from crab_xarray.storage.files import File
 from crab_xarray.storage.parquet import read_footer
 from crab_xarray.storage.sources import Location, concurrently
 
 _FOOTER_GROWTH = 8  # parsed bytes for each stored byte
+_FOOTERS = Cache(lambda: option("cache_bytes"))
 
 
 def fingerprint(*parts: Any) -> str:
@@ -67,12 +69,13 @@ class Piece:
         rows = (self.groups, self.shared, self.scattered, self.answers)
         return Piece, (self.file, self.kind, self.place, self.root, *rows)
 
-    def open(self) -> CrabFile:
+    def open(self, whole: str) -> CrabFile:
+        """Read the footer, and keep it for the other partitions of the ``whole``."""
         if self.opened is not None:
             return self.opened
         with naming(self.file.label):
             make = partial(read_footer, self.file)
-            footer = INDEXES.get((self.file.key, "footer"), make, lambda f: _FOOTER_GROWTH * len(f.raw))
+            footer = _FOOTERS.get((whole, self.file.key), make, lambda f: _FOOTER_GROWTH * len(f.raw))
         return CrabFile(footer, self.kind, self.place, self.root)
 
 
@@ -111,7 +114,7 @@ class Partition:
     def open(self, skipped: Collection[str] = ()) -> PartitionSource:
         """Read the footers. The ``skipped`` columns will not be read."""
         remote = any(piece.file.remote and piece.opened is None for piece in self.pieces)
-        files = tuple(concurrently(Piece.open, list(self.pieces), remote))
+        files = tuple(concurrently(lambda piece: piece.open(self.whole), list(self.pieces), remote))
         pieces = dict(zip(files, self.pieces, strict=True))
         settings = self.settings
         how = {"as_of": settings.as_of, "verify": settings.verify, "prefixes": settings.prefixes}
@@ -124,8 +127,8 @@ class Partition:
 
     def emptied(self) -> Partition:
         """Give a partition with the same fields and no rows."""
-        logs = [Piece(p.file, p.kind, p.place, p.root, opened=p.opened) for p in self.pieces]
-        pieces = tuple({piece.kind: piece for piece in logs}.values())
+        bare = [Piece(p.file, p.kind, p.place, p.root, opened=p.opened) for p in self.pieces]
+        pieces = tuple({piece.kind: piece for piece in bare}.values())
         return replace(self, seconds=Seconds(()), pieces=pieces, rows=0)
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -108,12 +109,8 @@ class _Blocks:
 
     def wanted_by(self, query: Query, view: View | None) -> list[np.ndarray]:
         """Mark, for each term of a query that can tell, the blocks in which it may find something."""
-        marks = []
-        named = [] if query.samples is None else [[spans.second_of(sample) for sample in query.samples]]
-        if view is not None and query.udts is not None:
-            named.append(_seconds_of(view, query.udts).tolist())
-        for seconds in named:
-            marks.append(Seconds.covering(seconds, seconds).meet(self.firsts, self.lasts))
+        named = _named_seconds(query, view).values()
+        marks = [Seconds.covering(seconds, seconds).meet(self.firsts, self.lasts) for seconds in named]
         if query.collected is not None:
             marks.append(search.seconds_within(*query.collected).meet(self.firsts, self.lasts))
             for number, (file, group) in enumerate(self.groups):
@@ -122,9 +119,15 @@ class _Blocks:
         return marks
 
 
-def _seconds_of(view: View, udts: Sequence[str | bytes]) -> np.ndarray:
-    entry_ids = np.array([view.contents.find(udt) for udt in udts], np.int64)
-    return spans.binary_seconds(view.contents.binary_names(entry_ids))
+def _named_seconds(query: Query, view: View | None) -> dict[str, np.ndarray]:
+    """Give the second of each of a query's ``udts`` and ``samples``."""
+    found = {}
+    if query.samples is not None:
+        found["samples"] = np.array([spans.second_of(sample) for sample in query.samples], np.int64)
+    if query.udts is not None and view is not None:
+        entry_ids = np.array([view.contents.find(udt) for udt in query.udts], np.int64)
+        found["udts"] = spans.binary_seconds(view.contents.binary_names(entry_ids))
+    return found
 
 
 def _pack(sizes: np.ndarray, max_rows: int) -> np.ndarray:
@@ -192,10 +195,12 @@ def _cut(source: Source, whole: Partition, blocks: _Blocks, owner: np.ndarray) -
 
 def _narrowed(query: Query, view: View | None, partitions: Sequence[Partition]) -> list[Query]:
     """Give each partition the query with only its own UDTs and samples."""
-    if query.udts is None or view is None:
-        return [query] * len(partitions)
-    names, seconds = columnar.objects(query.udts), _seconds_of(view, query.udts)
-    return [replace(query, udts=tuple(names[part.seconds.hold(seconds)])) for part in partitions]
+    queries = [query] * len(partitions)
+    for term, seconds in _named_seconds(query, view).items():
+        names: Any = columnar.objects(getattr(query, term))
+        own: list[dict[str, Any]] = [{term: tuple(names[part.seconds.hold(seconds)])} for part in partitions]
+        queries = [replace(query, **terms) for query, terms in zip(queries, own, strict=True)]
+    return queries
 
 
 def plan(

@@ -22,17 +22,23 @@ def silent(done: int, total: int) -> None:
     """Show no progress."""
 
 
+def _needed(view: View, skipped: set[str]) -> set[str]:
+    """Name the skipped columns that matter after all."""
+    contents, rows = view.contents, view.contents.replay.rows
+    tied = np.flatnonzero(np.diff(contents.log.time[rows]) == 0)
+    same = contents.log.uuid[rows[tied]] == contents.log.uuid[rows[tied + 1]]
+    if (same[:, 0] & same[:, 1]).any():
+        return skipped  # every column has a say in the order of rows that share a uuid and a time
+    return {"sha256"} if np.bincount(contents.entry_id).max(initial=0) > 1 else set()  # it ranks renditions
+
+
 def lean_view(partition: Partition, queries: Sequence[Query], fields: Collection[str]) -> View:
     """Load a partition with only these fields and those that the queries test, and without hashes."""
-    tested = {name for query in queries for name, _ in query.where}
-    view = partition.open(partition.all_but({*fields, *tested})).view()
-    contents, rows = view.contents, view.contents.replay.rows
-    # Hashes tell renditions apart, and every column has a say in the order of rows that share a uuid and a time.
-    tied = np.flatnonzero(np.diff(contents.log.time[rows]) == 0)
-    twins = (contents.log.uuid[rows[tied]] == contents.log.uuid[rows[tied + 1]]).all(axis=1).any()
-    if twins or np.bincount(contents.entry_id).max(initial=0) > 1:
-        del view, contents
-        view = partition.open().view()
+    skipped = partition.all_but({*fields, *(name for query in queries for name, _ in query.where)})
+    view = partition.open(skipped).view()
+    while needed := _needed(view, skipped) & skipped:
+        del view
+        view = partition.open(skipped := skipped - needed).view()
     return search.applied(view, queries)
 
 
