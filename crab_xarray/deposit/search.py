@@ -224,8 +224,14 @@ def _may_hold(file: CrabFile, group: int, seconds: Seconds) -> bool:
     """Tell whether a row group of the log may have a row of these seconds, or a move."""
     if spans.may_move(file, group):
         return True
-    span = spans.stated_span(file, group)
-    return span is None or bool(seconds.meet(*span))
+    if (span := spans.stated_span(file, group)) is not None:
+        return bool(seconds.meet(*span))
+    # With several instruments, or text that its writer cut short, the list is believed if statistics fit it.
+    texts, binaries = spans.bounds(file, group, "udt", str), spans.bounds(file, group, "udt_bin", bytes)
+    if not file.samples or texts is None or binaries is None:
+        return True
+    ends = {*map(udts.try_compact, binaries), *filter(None, map(udts.try_compact, texts))}
+    return not ends <= file.samples or bool(seconds.hold(np.array([*map(udts.seconds, file.samples)])).any())
 
 
 def _plan_by_time(source: Source, start: int, stop: int) -> tuple[Plan, Seconds]:

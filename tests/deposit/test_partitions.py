@@ -249,6 +249,8 @@ def test_selections_carry_over(tmp_path):
 
 
 def test_a_range_of_times_skips_logs_too(tmp_path, reads):
+    two_instruments = [note(name, (0, 1), (2,)) for name in (udt(0, 7), f"udt1__a__b__c__{T0}__0")]
+    save(tmp_path / "two.parquet", two_instruments)
     dep = cx.open_deposit(f"counted://{survey(tmp_path)}")
     reads.clear()
     assert len(dep.select(collected=(T0 + 2, T0 + 4)).regions) == 10
