@@ -19,6 +19,7 @@ from servers import total
 import crab_xarray as cx
 from crab_xarray.cli.main import main
 from crab_xarray.deposit import access, planning, spans
+from crab_xarray.deposit.sweep import silent
 
 SAMPLES = 6
 names = st.tuples(st.integers(0, 1), st.integers(0, SAMPLES - 1))
@@ -97,7 +98,7 @@ SELECTIONS = [
 ]
 
 
-@settings(max_examples=max(settings.default.max_examples // 4, 15))
+@settings(max_examples=settings.default.max_examples // 4)
 @given(
     files(data_rows(), 7), files(log_rows(), 9), st.sampled_from(SELECTIONS), st.sampled_from([None, T0 + 2])
 )
@@ -122,6 +123,12 @@ def test_partitions_equal_the_whole(data, logs, selection, as_of):
             assert records(dep.verify()) == records(whole.verify())
         if "sample" not in selection:  # which may trust a footer's list
             assert (len(dep), access.describe(dep)) == (len(whole), access.describe(whole))
+            listed = access.history(dep, records, None, silent, {}, by_entry=False)
+            assert list(listed[1]) == records(whole.history())
+            assert list(access.regions(dep, records, 5, silent)[1]) == records(whole.regions[:5])
+            columns = ["udt", "uuid", "collected", "entry_label"]
+            lazy = dep.table(columns, lazy=True).compute(scheduler="sync")
+            assert sorted(records(lazy)) == sorted(records(whole.table(columns)))
         if "collected" in selection:
             assert sorted(records(dep.regions)) == sorted(records(whole.regions))
 
