@@ -16,6 +16,7 @@ from crab_xarray.deposit.statistics import slabs
 from crab_xarray.deposit.stored import StoredDeposit, StoredRows
 from crab_xarray.deposit.sweep import Progress, silent
 from crab_xarray.deposit.targets import TargetFinder, Targets
+from crab_xarray.storage.blob import Blob
 
 __all__ = ["Group", "StoredDeposit", "StoredRows", "TargetFinder", "Targets", "as_udts", "listing", "slabs"]
 
@@ -47,6 +48,11 @@ def footer_items(dep: Deposit) -> list[tuple[bytes, bytes]]:
 
 def target_finder(dep: Deposit) -> TargetFinder:
     return TargetFinder(dep._view)
+
+
+def blob(dep: Deposit, udt: str) -> Blob:
+    """Give the stored bytes of an entry's default rendition."""
+    return dep._view.contents.catalogue.data_rows.blob(dep._row(udt))
 
 
 def stored_rows(dep: Deposit) -> StoredDeposit:
