@@ -14,7 +14,8 @@ import pyarrow as pa
 from crab_xarray.annotations import fields
 from crab_xarray.deposit.access import target_finder
 from crab_xarray.deposit.core import Deposit
-from crab_xarray.errors import ForbiddenError, InvalidError, LossWarning, quoted, warn
+from crab_xarray.errors import ForbiddenError, InvalidError, quoted
+from crab_xarray.interop.base import Losses
 from crab_xarray.model import columnar
 from crab_xarray.model.columns import FIELD
 from crab_xarray.model.domain import base_unit
@@ -24,25 +25,6 @@ from crab_xarray.writing.annotate import annotate
 
 Progress = Callable[[int, int], None]
 REGION_COLUMNS = ("udt", "uuid", "start", "stop", "has_data", "same_source", "pending_move")
-
-
-class Losses:
-    """What a conversion could not carry, told in one warning when it has succeeded."""
-
-    def __init__(self, what: str) -> None:
-        self._what = what
-        self._notes: dict[str, None] = {}
-
-    def add(self, note: str) -> None:
-        self._notes[note] = None
-
-    def __enter__(self) -> Losses:
-        return self
-
-    def __exit__(self, kind: object, *details: object) -> None:
-        if kind is None and (notes := list(self._notes)):
-            more = f"; and {len(notes) - 12:,} more" if len(notes) > 12 else ""
-            warn(LossWarning, f"{self._what} could not carry everything: {'; '.join(notes[:12])}{more}")
 
 
 def inside(root: Location, path: str, allow_uris: Any = None) -> Location:

@@ -1,0 +1,31 @@
+"""What every format is built on. docs/formats.md shows how to add one."""
+
+from crab_xarray.interop.base._entries import safe_name
+from crab_xarray.interop.base._exporting import Export
+from crab_xarray.interop.base._files import Files, SourceFile
+from crab_xarray.interop.base._format import Format, Option, formats
+from crab_xarray.interop.base._importing import Import, Part, Report
+from crab_xarray.interop.base._losses import Losses
+from crab_xarray.interop.base._table import Table, is_table, read_rows, read_table
+from crab_xarray.interop.base._text import format_rows, read_text, split_rows
+
+__all__ = [
+    "Export",
+    "Files",
+    "Format",
+    "Import",
+    "Losses",
+    "Option",
+    "Part",
+    "Report",
+    "SourceFile",
+    "Table",
+    "format_rows",
+    "formats",
+    "is_table",
+    "read_rows",
+    "read_table",
+    "read_text",
+    "safe_name",
+    "split_rows",
+]
