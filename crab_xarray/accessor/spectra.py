@@ -12,12 +12,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from crab_xarray.model.domain import Domain, Scale
 
-_BATCH = 2**16  # samples that are transformed at once, and stay in the processor's cache
+_BATCH = 2**17  # samples that are transformed at once, and stay in the processor's cache
 
 
 @dataclass(frozen=True)
 class Spectra:
-    """How windows become decibels: a periodic Hann taper, no detrending, and a one-sided density."""
+    """How windows become decibels: a periodic Hann taper, no detrending, and a one-sided density.
+
+    As in SciPy, ``dtype`` is single precision for samples of up to 16 bits.
+    """
 
     window: int
     rate: float
@@ -56,21 +59,31 @@ class Spectra:
         samples = np.moveaxis(samples, axis, -1)
         out = np.empty((*samples.shape[:-1], len(starts), len(self.frequencies)), self.dtype)
         taper = 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(self.window) / self.window)
-        taper *= math.sqrt(2 / (self.rate * (taper**2).sum()))
-        step = max(_BATCH // self.window, 1)
+        density = np.full(self.window // 2 + 1, 2 / (self.rate * (taper**2).sum()))
+        density[[0] if self.window % 2 else [0, -1]] /= 2  # these have no mirror image
+        # Applied in decibels, where it cannot take a faint power below the least float.
+        gain = 10 * np.log10(density if self.bins_per_octave is None else density[1])
+        bands = (
+            None
+            if self.bins_per_octave is None
+            else (self._bands.T * density / density[1]).T.astype(self.dtype)
+        )
+        taper, gain, step = taper.astype(self.dtype), gain.astype(self.dtype), max(_BATCH // self.window, 1)
         for place in np.ndindex(samples.shape[:-1]) if len(starts) else ():
-            windows = sliding_window_view(np.ascontiguousarray(samples[place]), self.window)
             for first in range(0, len(starts), step):
-                spectrum = scipy.fft.rfft(windows[starts[first : first + step]] * taper, overwrite_x=True)
-                parts = np.square(spectrum.view(np.float64), out=spectrum.view(np.float64))
-                power = parts[:, ::2] + parts[:, 1::2]
-                power[:, [0] if self.window % 2 else [0, -1]] /= 2  # these have no mirror image
-                power = power if self.bins_per_octave is None else power @ self._bands
-                own = out[(*place, slice(first, first + step))]
-                tiny = power.min() < 1e-36 or power.max() > 1e36  # beyond float32, whose logarithm is faster
-                with np.errstate(divide="ignore"):
-                    np.log10(
-                        power if tiny else power.astype(self.dtype, copy=False), out=own, casting="same_kind"
+                some, own = starts[first : first + step], out[(*place, slice(first, first + step))]
+                windows = sliding_window_view(
+                    samples[place][some[0] : some[-1] + self.window].astype(self.dtype), self.window
+                )
+                hops = np.diff(some)
+                even = len(hops) and (hops == hops[0]).all()
+                size = np.abs(
+                    scipy.fft.rfft(
+                        (windows[:: hops[0]] if even else windows[some - some[0]]) * taper, overwrite_x=True
                     )
-                own *= 10
+                )
+                with np.errstate(divide="ignore"):
+                    np.log10(size if bands is None else np.square(size) @ bands, out=own)
+                own *= 20 if bands is None else 10
+                own += gain
         return np.moveaxis(out, (-2, -1), (axis, axis + 1))

@@ -20,7 +20,8 @@ def sound(count, seed=0):
 def expected(values, window, overlap=0.5):
     options = {"nperseg": window, "noverlap": int(window * overlap), "detrend": False, "axis": 0}
     frequencies, times, power = scipy.signal.spectrogram(values, RATE, "hann", **options)
-    return times, frequencies, 10 * np.log10(power.transpose(2, 0, 1))
+    with np.errstate(divide="ignore"):
+        return times, frequencies, 10 * np.log10(power.transpose(2, 0, 1))
 
 
 @pytest.fixture(scope="module")

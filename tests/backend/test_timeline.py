@@ -107,7 +107,7 @@ def test_zones_and_numbers_on_a_long_axis(tmp_path):
     with pytest.raises(TypeError, match="dates"):
         ds.sel(time=slice(1, 2))
     with cx.set_options(max_read_bytes=10**6), pytest.raises(cx.CrabError, match=r"crab\.resample"):
-        ds.resample(time="1s").mean()
+        ds.indexes["time"]
 
 
 @pytest.mark.parametrize("chunks", [None, {}])
