@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import copy
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.lib.array_utils import normalize_axis_tuple
 from xarray.backends import BackendArray
-from xarray.core import indexing
+from xarray.computation import nanops
+from xarray.core import _aggregations, duck_array_ops, groupby, indexing
+from xarray.namedarray.daskmanager import DaskManager
 
 from crab_xarray import graphs
+from crab_xarray.backend import direct
 from crab_xarray.backend.ragged_stack import RaggedStack
 from crab_xarray.backend.stack import Stack, ascending, own_share, read_outer
 from crab_xarray.ragged.blocks import holds_ragged
@@ -51,6 +57,42 @@ class _LazyArray(indexing.LazilyIndexedArray):
         keys = indexing.expanded_indexer(new_key.tuple, self.ndim)
         return super()._updated_key(type(new_key)(tuple(map(plain, keys, self.shape))))
 
+    def transpose(self, order: Sequence[int]) -> Any:
+        return _Transposed(self, order) if _is_ragged(self) else super().transpose(order)
+
+
+class _Transposed(indexing.ExplicitlyIndexedNDArrayMixin):
+    """A lazy ragged selection whose axes are in another ``order``. xarray would index it point by point."""
+
+    __slots__ = ("array", "order")
+
+    def __init__(self, array: _LazyArray, order: Sequence[int]) -> None:
+        self.array, self.order = array, tuple(order)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.shape[axis] for axis in self.order)
+
+    def untransposed(self, items: Sequence[Any]) -> tuple[Any, ...]:
+        return tuple(items[place] for place in np.argsort(self.order))
+
+    def get_duck_array(self) -> Any:
+        return self.array.get_duck_array().transpose(self.order)
+
+    def transpose(self, order: Sequence[int]) -> _Transposed:
+        return _Transposed(self.array, [self.order[axis] for axis in order])
+
+    def _oindex_get(self, indexer: Any) -> Any:
+        key = indexing.expanded_indexer(indexer.tuple, self.ndim)
+        kept = [axis for axis, part in zip(self.order, key, strict=True) if not isinstance(part, int)]
+        array = self.array.oindex[indexing.OuterIndexer(self.untransposed(key))]
+        return _Transposed(array, [sorted(kept).index(axis) for axis in kept]) if len(kept) > 1 else array
+
+    __getitem__ = _oindex_get
+
+    def _vindex_get(self, indexer: Any) -> Any:
+        return self.array.vindex[indexing.VectorizedIndexer(self.untransposed(indexer.tuple))]
+
 
 def lazy(stack: Stack, label: str, single: bool = False) -> Any:
     """Wrap a stack for a variable; ``single`` drops the entry axis."""
@@ -64,16 +106,19 @@ def _unwrap(data: Any) -> Any:
     return data
 
 
+def _keys(data: Any) -> list[Any]:
+    """Give a lazy selection's key on each axis of its stack, with ranges for slices."""
+    pairs = zip(data.key.tuple, data.array.shape, strict=True)
+    return [range(size)[key] if isinstance(key, slice) else key for key, size in pairs]
+
+
 def _as_dask(data: Any, chunks: Any) -> Any:
     """Make a Dask array of a lazy selection, named by the files' fingerprint."""
     import dask.array as da
 
     source: StackArray = data.array
     chunks = da.core.normalize_chunks(chunks, data.shape, dtype=data.dtype)
-    keys = [
-        range(n)[k] if isinstance(k, slice) else k for k, n in zip(data.key.tuple, source.shape, strict=True)
-    ]
-    chunked = any(len(sizes) > 1 for sizes in chunks)
+    keys, chunked = _keys(data), any(len(sizes) > 1 for sizes in chunks)
 
     def prepare(*slices: slice) -> tuple[Any, ...]:
         rest = iter(slices)
@@ -113,10 +158,59 @@ def is_ragged(variable: xr.Variable) -> bool:
 
     Under Dask that is "may be": after an integer index, a reduction's blocks can be dense unannounced.
     """
-    data = variable._data
+    return _is_ragged(variable._data)
+
+
+def _is_ragged(data: Any) -> bool:
     while isinstance(data, indexing.ExplicitlyIndexed) and not isinstance(data, StackArray):
-        data = getattr(data, "array", None)
+        data = None if isinstance(data, indexing.LazilyVectorizedIndexedArray) else getattr(data, "array", None)
     return isinstance(data.stack, RaggedStack) if isinstance(data, StackArray) else holds_ragged(data)
+
+
+def _from(stack: RaggedStack, selection: Any) -> _LazyArray:
+    return _LazyArray(StackArray(stack, selection.array.label), selection.key)
+
+
+def _padded(array: Any) -> Any:
+    """Give the padded form of a result, as lazily as it is."""
+    if hasattr(array, "map_blocks"):
+        return array.map_blocks(np.asarray, meta=np.empty((0,) * array.ndim, array.dtype))
+    return np.asarray(array)
+
+
+def _reduce_directly(variable: xr.Variable, stack: RaggedStack, func: Any, _: Any, axis: Any = None, **options: Any) -> Any:
+    """Stand in for ``func``, which is one of xarray's reductions, without looking at the padded values."""
+    import dask.array as da
+
+    selection, shape, chunks = _selection(variable), variable.shape, variable.chunks
+    example = (np if chunks is None else da).ones((2,) * len(shape), dtype=variable.dtype)
+    axes = tuple(range(len(shape))) if axis is None else normalize_axis_tuple(axis, len(shape))
+    reducer = direct.Reducer(
+        _REDUCTIONS[func],
+        axes,
+        func(example, axis=axis, **options).dtype,  # it depends on whether bottleneck is used
+        not is_ragged(variable),
+        options.get("ddof", 0),
+        options.get("min_count") or 0,
+    )
+    keys = _keys(selection)
+    if chunks is None:
+        return direct.reduce_now(stack, keys, shape, selection.array.label, reducer)
+    # Chunks that suit padded blocks hold so few samples that Dask's own work would outweigh them.
+    read = chunks
+    if reducer.dense and not isinstance(keys[0], int | np.integer):
+        read = (direct.merged(chunks[0], direct.batch_size(stack, keys, shape, reducer)), *chunks[1:])
+    if any(len(read[axis]) > 1 for axis in axes):
+        result = func(_as_dask(_from(stack, selection), read), axis=axis, **options)
+        result = _padded(result) if reducer.dense else result
+    else:
+        blocks = _as_dask(_from(direct.as_stored(stack), selection), read)
+        meta = reducer(da.utils.meta_from_array(blocks))
+        result = blocks.map_blocks(reducer, drop_axis=axes, meta=meta, token=reducer.name)
+    return result if read == chunks or 0 in axes else result.rechunk({0: chunks[0]})
+
+
+_REDUCTIONS = {getattr(duck_array_ops, name): name for name in direct.NAMES}
 
 
 class LazyVariable(xr.Variable):
@@ -159,6 +253,48 @@ class LazyVariable(xr.Variable):
         if isinstance(narrowed._data, indexing.LazilyIndexedArray) and result.size * 2 <= self.size:
             return result._replace(data=_as_dask(narrowed._data, result.chunks))
         return result._replace(data=_with_origin(copy.copy(result.data), narrowed._data))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if self.chunks is None and is_ragged(self):
+            self.load()  # xarray would pad its copy
+        super().__setitem__(key, value)
+
+    @property
+    def _in_memory(self) -> bool:
+        """A ragged array never counts as such; a repr would flatten it."""
+        return super()._in_memory and not is_ragged(self)
+
+    @property
+    def nbytes(self) -> Any:
+        data = _unwrap(self._data)
+        selection = data.array if isinstance(data, _Transposed) else _selection(self)
+        if selection is not None and isinstance(stack := selection.array.stack, RaggedStack):
+            return int(direct.entry_sizes(stack, _keys(selection)).sum()) * self.dtype.itemsize
+        return data.array.nbytes if holds_ragged(getattr(data, "array", None)) else super().nbytes
+
+    def _true_form(self) -> RaggedStack | None:
+        selection = _selection(self) if self.size and self.ndim else None
+        return None if selection is None else direct.true_form(selection.array.stack, _keys(selection))
+
+    def reduce(  # type: ignore[override]
+        self, func: Any, dim: Any = None, axis: Any = None, keep_attrs: Any = None, keepdims: bool = False, **options: Any
+    ) -> Any:
+        known = isinstance(func, Hashable) and func in _REDUCTIONS and direct.Reducer.accepts(options)
+        some_axes = all(asked is None or np.size(asked) for asked in (dim, axis))
+        if not (known and some_axes) or (stack := self._true_form()) is None:
+            return super().reduce(func, dim, axis, keep_attrs, keepdims, **options)
+        hollow = xr.Variable(self.dims, np.broadcast_to(False, self.shape), self.attrs)
+        directly = functools.partial(_reduce_directly, self, stack, func)
+        return hollow.reduce(directly, dim, axis, keep_attrs, keepdims, **options)
+
+    def quantile(self, *args: Any, **options: Any) -> Any:
+        skipna = args[4] if len(args) > 4 else options.get("skipna")
+        if is_ragged(self) or not (skipna is None or skipna) or (stack := self._true_form()) is None:
+            return super().quantile(*args, **options)
+        data = _from(stack, _selection(self))
+        data = data.get_duck_array() if self.chunks is None else _as_dask(data, self.chunks)
+        result = xr.Variable(self.dims, data, self.attrs).quantile(*args, **options)
+        return result.copy(data=_padded(result.data))
 
 
 def is_as_read(variable: xr.Variable) -> bool:
@@ -218,3 +354,53 @@ def assemble(
     """Make a dataset that keeps these very variables; the constructor would convert them."""
     variables: dict[Any, xr.Variable] = data_vars | coords
     return xr.Dataset._construct_direct(variables, set(coords), indexes=indexes)
+
+
+def _around(owner: Any, name: str) -> Callable[[Any], Any]:
+    """Wrap one of xarray's functions that would count a ragged array's padding. Other arrays pass through."""
+
+    def install(wrapper: Any) -> Any:
+        if (original := getattr(owner, name, None)) is not None:
+            setattr(owner, name, functools.wraps(original)(lambda *a, **k: wrapper(original, *a, **k)))
+        return wrapper
+
+    return install
+
+
+@_around(duck_array_ops, "asarray")
+@_around(duck_array_ops, "broadcast_to")
+def _load_ragged(original: Any, data: Any, *args: Any, **options: Any) -> Any:
+    """Concatenating, aligning and broadcasting take a lazy array through `numpy.asarray`."""
+    if isinstance(data, indexing.ExplicitlyIndexed) and _is_ragged(data):
+        data = data.get_duck_array()
+    return original(data, *args, **options)
+
+
+@_around(DaskManager, "from_array")
+def _chunk_ragged(original: Any, manager: Any, data: Any, chunks: Any, **options: Any) -> Any:
+    """So does chunking one that is transposed, cached, or in a plain variable."""
+    if not isinstance(data, indexing.ImplicitToExplicitIndexingAdapter) or not _is_ragged(data.array):
+        return original(manager, data, chunks, **options)
+    inner = _unwrap(data.array)
+    if isinstance(inner, _Transposed):
+        chunks = manager.normalize_chunks(chunks, inner.shape, dtype=inner.dtype)
+        return _as_dask(inner.array, inner.untransposed(chunks)).transpose(inner.order)
+    if isinstance(inner, _LazyArray):
+        return _as_dask(inner, chunks)
+    return original(manager, inner.get_duck_array(), chunks, **options)
+
+
+@_around(_aggregations, "contains_only_chunked_or_numpy")
+@_around(groupby, "contains_only_chunked_or_numpy")
+def _suits_flox(original: Any, grouped: Any) -> bool:
+    """flox needs dense blocks, and xarray keeps other arrays from it only once they are loaded."""
+    variables = grouped.variables.values() if isinstance(grouped, xr.Dataset) else [grouped.variable]
+    return bool(original(grouped)) and not any(map(is_ragged, variables))
+
+
+@_around(nanops, "_maybe_null_out")
+def _require_count(original: Any, result: Any, axis: Any, mask: Any, min_count: int = 1) -> Any:
+    """For ``min_count``, xarray takes the NaNs from the padded size."""
+    if not holds_ragged(mask):
+        return original(result, axis, mask, min_count)
+    return duck_array_ops.where(np.sum(~mask, axis) < min_count, np.nan, result)
