@@ -42,7 +42,9 @@ def compared(name, source, work, peer, target, **options):
 
     np.testing.assert_allclose(ours(), peer(), rtol=1e-5)
     threads = f"{os.cpu_count()} threads" if "chunks" in options else "1 thread"
-    return Result(f"{name}, fresh, {threads}", "pyarrow loop, 1 thread", *timed(ours, peer, repeats=3), target)
+    return Result(
+        f"{name}, fresh, {threads}", "pyarrow loop, 1 thread", *timed(ours, peer, repeats=3), target
+    )
 
 
 def ragged(root):

@@ -13,6 +13,7 @@ import xarray as xr
 from crab_xarray.backend import shims
 from crab_xarray.backend.coordinates import Coordinates, fit_of
 from crab_xarray.backend.fit import Fit
+from crab_xarray.backend.keyframes import chunk_encoding
 from crab_xarray.backend.ragged_stack import RaggedStack, ragged_chunks
 from crab_xarray.backend.regions import add_regions
 from crab_xarray.backend.stack import CHUNK_BYTES, DataStack, RegionStack, padded_dtype
@@ -92,7 +93,9 @@ class _Builder:
         label = self.data_rows.where(0) if self.data_rows and alone else self.group.label
         shown = RaggedStack.of(stack, self.group.extents, self.fit) if self.options.ragged else stack
         data = shims.lazy(shown, label, self.options.single)
-        return shims.LazyVariable(self.dims, data, attrs, {"preferred_chunks": dict(self.chunks), **encoding})
+        lengths = dict(zip(self.dims, self.shape[-len(self.dims) :], strict=False))
+        encoding = chunk_encoding(self.chunks, lengths, self.extras, CHUNK_BYTES) | encoding
+        return shims.LazyVariable(self.dims, data, attrs, encoding)
 
     def data(self, data_rows: DataRows) -> xr.Variable:
         if not len(data_rows):
@@ -139,6 +142,9 @@ class _Builder:
         ]
         fitted = {axis for axis, _ in self.fit.sizes}
         sizes = {dim: self.shape[axis + 1] for axis, dim in enumerate(self.group.dims) if axis not in fitted}
+        for name in dict.fromkeys(name for extra in self.extras for name in extra.get("copies", ())):
+            if name in coords.indexes:
+                coords.add_copy(name)
         coords.add_stored(stored, self.extra, sizes)
         if self.options.single:
             del coords.indexes["entry"]

@@ -79,7 +79,9 @@ class Reducer:
         return np.asarray(result) if self.dense or not np.ndim(result) else result
 
     def result_bytes(self, shape: Sequence[int]) -> int:
-        return math.prod(size for axis, size in enumerate(shape) if axis not in self.axes) * self.dtype.itemsize
+        return (
+            math.prod(size for axis, size in enumerate(shape) if axis not in self.axes) * self.dtype.itemsize
+        )
 
 
 def batch_size(stack: RaggedStack, key: Sequence[Any], shape: Sequence[int], reducer: Reducer) -> int:
@@ -88,7 +90,9 @@ def batch_size(stack: RaggedStack, key: Sequence[Any], shape: Sequence[int], red
     return entries_per_chunk(entry_sizes(stack, key), stack.dtype.itemsize, CHUNK_BYTES // max(each, 1))
 
 
-def reduce_now(stack: RaggedStack, key: Sequence[Any], shape: Sequence[int], label: str, reducer: Reducer) -> Any:
+def reduce_now(
+    stack: RaggedStack, key: Sequence[Any], shape: Sequence[int], label: str, reducer: Reducer
+) -> Any:
     """Reduce a selection without Dask, some entries at a time if they stay apart."""
     stack, batches = as_stored(stack), [key[0]]
     if reducer.dense:

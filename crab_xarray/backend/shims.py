@@ -18,7 +18,7 @@ from xarray.namedarray.daskmanager import DaskManager
 from crab_xarray import graphs
 from crab_xarray.backend import direct
 from crab_xarray.backend.ragged_stack import RaggedStack
-from crab_xarray.backend.stack import Stack, ascending, own_share, read_outer
+from crab_xarray.backend.stack import DataStack, Stack, ascending, own_share, read_outer
 from crab_xarray.ragged.blocks import holds_ragged
 
 
@@ -163,7 +163,9 @@ def is_ragged(variable: xr.Variable) -> bool:
 
 def _is_ragged(data: Any) -> bool:
     while isinstance(data, indexing.ExplicitlyIndexed) and not isinstance(data, StackArray):
-        data = None if isinstance(data, indexing.LazilyVectorizedIndexedArray) else getattr(data, "array", None)
+        data = (
+            None if isinstance(data, indexing.LazilyVectorizedIndexedArray) else getattr(data, "array", None)
+        )
     return isinstance(data.stack, RaggedStack) if isinstance(data, StackArray) else holds_ragged(data)
 
 
@@ -178,7 +180,9 @@ def _padded(array: Any) -> Any:
     return np.asarray(array)
 
 
-def _reduce_directly(variable: xr.Variable, stack: RaggedStack, func: Any, _: Any, axis: Any = None, **options: Any) -> Any:
+def _reduce_directly(
+    variable: xr.Variable, stack: RaggedStack, func: Any, _: Any, axis: Any = None, **options: Any
+) -> Any:
     """Stand in for ``func``, which is one of xarray's reductions, without looking at the padded values."""
     import dask.array as da
 
@@ -277,7 +281,13 @@ class LazyVariable(xr.Variable):
         return None if selection is None else direct.true_form(selection.array.stack, _keys(selection))
 
     def reduce(  # type: ignore[override]
-        self, func: Any, dim: Any = None, axis: Any = None, keep_attrs: Any = None, keepdims: bool = False, **options: Any
+        self,
+        func: Any,
+        dim: Any = None,
+        axis: Any = None,
+        keep_attrs: Any = None,
+        keepdims: bool = False,
+        **options: Any,
     ) -> Any:
         known = isinstance(func, Hashable) and func in _REDUCTIONS and direct.Reducer.accepts(options)
         some_axes = all(asked is None or np.size(asked) for asked in (dim, axis))
@@ -304,6 +314,19 @@ def is_as_read(variable: xr.Variable) -> bool:
     return isinstance(variable._data, indexing.ExplicitlyIndexed) and not xr.Variable._in_memory.fget(
         variable
     )  # type: ignore[attr-defined]
+
+
+def is_whole_as_read(variable: xr.Variable) -> bool:
+    """Tell whether a variable is known to hold entries just as they are stored: whole, and not fitted."""
+    if (selection := _selection(variable)) is None:
+        return False
+    stack = selection.array.stack
+    stack = stack.padded if isinstance(stack, RaggedStack) else stack
+    if not isinstance(stack, DataStack) or stack.fit.sizes:
+        return False
+    needed = np.atleast_2d(stack.data_rows.extents[selection.key.tuple[0]]).max(axis=0, initial=0).tolist()
+    pairs = zip(_keys(selection)[1:], needed, strict=False)
+    return all(isinstance(key, range) and key[:extent] == range(extent) for key, extent in pairs)
 
 
 def closer_of(dataset: xr.Dataset) -> Any:

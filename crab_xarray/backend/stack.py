@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from crab_xarray.annotations.raster import Raster
+from crab_xarray.backend import flat
 from crab_xarray.backend.fit import Fit, resample
 from crab_xarray.codecs.base import OuterKey, Positions, as_array, count_below, outer, within
 from crab_xarray.deposit.data_rows import DataRows
@@ -84,9 +85,13 @@ class DataStack:
 
     def read_true(self, key: OuterKey, starts: np.ndarray, counts: np.ndarray, chunked: bool) -> np.ndarray:
         """Give the true samples of a selection, entry after entry. Their boxes are as `true_boxes` gives."""
+        which, stored = as_array(key[0]), [layout.dtype for layout in self.data_rows.layouts]
+        plain = not self.unpack and all(dtype == self.dtype or dtype.itemsize < 8 for dtype in stored)
+        whole = not self.fit.sizes and np.array_equal(counts, self.data_rows.extents[which, : len(key) - 1])
+        if plain and whole and flat.can_read(self.data_rows, which):
+            return flat.read(self.data_rows, which, self.dtype)
         edges = [0, *np.cumsum(counts.prod(axis=1)).tolist()]
         out = np.empty(edges[-1], self.dtype)
-        plain = not self.unpack and all(layout.dtype.itemsize < 8 for layout in self.data_rows.layouts)
         for j, values in self.pieces(key, counts, chunked):
             out[edges[j] : edges[j + 1]] = (values if plain else self._cast(key[0][j], values)).ravel()
         return out

@@ -70,6 +70,8 @@ def concatenate(arrays: Any, axis: int | None = 0, out: Any = None, *, dtype: An
     dtype = np.result_type(*{array.dtype for array in arrays}) if dtype is None else dtype
     kinds = common_kinds([a._boxes.kinds for a in arrays if isinstance(a, RaggedArray)])
     arrays = [of_kinds(a if a.dtype == dtype else a.astype(dtype), kinds) for a in arrays]
+    if len(arrays) == 1:  # Dask joins its blocks along every axis in turn
+        return build(list(arrays[0]._parts), arrays[0]._boxes, arrays[0]._fill)
     joined = (_side_by_side if kinds[axis] == ENTRY else _end_to_end)(arrays, axis, shape)
     if joined is None and kinds[axis] == FULL:  # such as single entries, stacked again
         arrays = [of_kinds(array, kinds[:axis] + ENTRY + kinds[axis + 1 :]) for array in arrays]
