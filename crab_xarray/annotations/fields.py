@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 
 from crab_xarray.errors import InvalidError, quoted
 from crab_xarray.model import columnar
-from crab_xarray.model.columns import flags, is_bytes, is_list, is_text, plain, valid
+from crab_xarray.model.columns import cast, flags, is_bytes, is_list, is_text, joined, plain, valid
 
 _MIXED = "\0"
 _FLOAT = r"^-?\d+(\.\d+(e[-+]\d+)?|e[-+]\d+)$"
@@ -63,8 +63,8 @@ def _common(arrays: Sequence[pa.Array], kinds: list[pa.DataType]) -> pa.Array | 
         choices = [pa.timestamp("ns", "UTC")]
     for kind in choices:
         try:  # Arrow's casts refuse to lose a digit
-            parts = [pa.nulls(len(a), kind) if a.null_count == len(a) else a.cast(kind) for a in arrays]
-            return parts[0] if len(parts) == 1 else pa.concat_arrays(parts)
+            parts = [pa.nulls(len(a), kind) if a.null_count == len(a) else cast(a, kind) for a in arrays]
+            return joined(parts)
         except pa.ArrowInvalid:
             pass
     return None
@@ -77,12 +77,10 @@ def unify(arrays: Sequence[pa.Array]) -> pa.Array:
         a for a in arrays if not pa.types.is_null(a.type)
     ]
     kinds = sorted({canonical(array.type) for array in typed}, key=str) or [pa.null()]
-    if (joined := _common(arrays, kinds)) is not None:
-        return joined
+    if (common := _common(arrays, kinds)) is not None:
+        return common
     children = [
-        pa.concat_arrays(
-            [a.cast(kind) if canonical(a.type) == kind else pa.nulls(len(a), kind) for a in arrays]
-        )
+        joined([cast(a, kind) if canonical(a.type) == kind else pa.nulls(len(a), kind) for a in arrays])
         for kind in kinds
     ]
     nulls = pa.array(~np.concatenate([valid(array) for array in arrays]))
@@ -137,7 +135,8 @@ def to_series(array: pa.Array) -> pd.Series:
         filled = array.fill_null(pa.scalar(0).cast(kind)).to_numpy(zero_copy_only=False)
         nullable = pd.arrays.BooleanArray if pa.types.is_boolean(kind) else pd.arrays.IntegerArray
         return pd.Series(nullable(filled.copy(), ~valid(array)))
-    return array.to_pandas().copy()
+    series = array.to_pandas()
+    return series if is_text(kind) else series.copy()  # numbers may be a read-only view
 
 
 def text_objects(array: pa.Array) -> np.ndarray:
@@ -156,7 +155,7 @@ def to_coordinate(array: pa.Array) -> np.ndarray:
     if pa.types.is_integer(kind) and 0 < array.null_count < len(array):
         low, high = pc.min_max(array).as_py().values()
         if max(-low, high) > EXACT:
-            array = array.cast(pa.string())  # NaN needs floats, which would round these
+            array = array.cast(pa.large_string())  # NaN needs floats, which would round these
     if pa.types.is_boolean(kind) and array.null_count:
         array = array.cast(pa.float64())
     elif pa.types.is_date(kind):
@@ -211,11 +210,17 @@ def choices(wanted: Any) -> list[Any]:
     return [item.item() if isinstance(item, np.generic) else item for item in items]
 
 
-def _in_slice(values: np.ndarray, bounds: slice) -> np.ndarray:
-    """Test numbers against a slice that includes both ends, as in xarray's ``sel``."""
+def check_slice(bounds: slice) -> None:
     ends = [end for end in (bounds.start, bounds.stop) if end is not None]
     if bounds.step is not None or not all(isinstance(end, numbers.Real) for end in ends):
-        raise InvalidError(f"{quoted(bounds)} is not a slice of numbers without a step")
+        raise InvalidError(
+            f"{quoted(bounds)} is not a slice of numbers without a step, such as slice(0.8, 1)"
+        )
+
+
+def _in_slice(values: np.ndarray, bounds: slice) -> np.ndarray:
+    """Test numbers against a slice that includes both ends, as in xarray's ``sel``."""
+    check_slice(bounds)
     inside = values == values
     if bounds.start is not None:
         inside &= values >= bounds.start

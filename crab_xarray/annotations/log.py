@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from crab_xarray.annotations import fields
 from crab_xarray.errors import InvalidError
 from crab_xarray.model import columnar, columns
-from crab_xarray.model.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, flags, plain, valid
+from crab_xarray.model.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, flags, joined, plain, valid
 from crab_xarray.model.limits import MAX_AXES
 
 
@@ -63,19 +63,41 @@ class Boxes:
         return (lower * extents // origin).astype(np.int64), (-(-upper * extents // origin)).astype(np.int64)
 
 
-class Log:
-    """The rows of several files as one table, with the reason why each bad row is bad."""
+def _joined_on_demand(tables: Sequence[pa.Table], ready: Mapping[str, pa.Array]) -> columnar.OnDemand:
+    """Give the columns of all files as one. Many uses need only a few, so the others are never copied."""
+    present = [dict(zip(table.column_names, table.columns, strict=True)) for table in tables]
+    names = [*ANNOTATION_SCHEMA.names, *sorted(set().union(*present) - set(ANNOTATION_SCHEMA.names))]
+    sizes = [len(table) for table in tables]
+    parts = {name: [ready[name]] if name in ready else [own.get(name) for own in present] for name in names}
 
-    def __init__(self, tables: Sequence[pa.Table], labels: Sequence[str], rows: Sequence[np.ndarray]) -> None:
+    def join(name: str) -> pa.Array:
+        if len(parts[name]) < len(sizes):
+            return parts[name][0]
+        own = [pa.nulls(sizes[i]) if part is None else plain(part) for i, part in enumerate(parts[name])]
+        # The parts are let go. A second thread that comes for them finds the whole.
+        parts[name] = [whole := joined(own) if name in ANNOTATION_SCHEMA.names else fields.unify(own)]
+        return whole
+
+    return columnar.OnDemand(names, join)
+
+
+class Log:
+    """The rows of several files as one table, with the reason why each bad row is bad.
+
+    ``ready`` has the columns that are joined already.
+    """
+
+    def __init__(
+        self,
+        tables: Sequence[pa.Table],
+        labels: Sequence[str],
+        rows: Sequence[np.ndarray],
+        ready: Mapping[str, pa.Array],
+    ) -> None:
         self.labels = list(labels)
         self.file = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
         self.row = np.concatenate([np.zeros(0, np.int64), *rows])
-        tables = tables or [ANNOTATION_SCHEMA.empty_table()]
-        standard = pa.concat_tables(table.select(ANNOTATION_SCHEMA.names) for table in tables)
-        self.columns = {name: plain(standard[name]) for name in standard.column_names}
-        for name in sorted({name for table in tables for name in table.column_names} - set(self.columns)):
-            parts = [plain(t[name]) if name in t.column_names else pa.nulls(len(t)) for t in tables]
-            self.columns[name] = fields.unify(parts)
+        self.columns = _joined_on_demand(tables or [ANNOTATION_SCHEMA.empty_table()], ready)
         self.time = columns.micros(self.columns["last_modified"])
         self.uuid = columnar.byte_matrix(self.columns["uuid"], 16).view(">u8")
         self.faults: dict[int, str] = {}

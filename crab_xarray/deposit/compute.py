@@ -48,7 +48,7 @@ def _axis_coordinates(axis: Axis, size: int) -> xr.Coordinates:
     return xr.Coordinates(coords)
 
 
-def _labelled(data_rows: DataRows, i: int, values: np.ndarray, extra: Mapping[str, Any]) -> xr.DataArray:
+def labelled(data_rows: DataRows, i: int, values: np.ndarray, extra: Mapping[str, Any]) -> xr.DataArray:
     layout = data_rows.layout_of(i)
     variables: dict[Any, xr.Variable] = {"entry": xr.Variable((), data_rows.udt[i].as_py())}
     indexes: dict[Any, xr.Index] = {}
@@ -74,7 +74,7 @@ def _results(
     for i, view in data_rows.views(np.arange(len(data_rows))):
         values = view if view.flags.writeable else view.copy()
         try:
-            yield i, func(values if extra is None else _labelled(data_rows, i, values, extra[i]))
+            yield i, func(values if extra is None else labelled(data_rows, i, values, extra[i]))
         except Exception as error:
             error.add_note(f"raised by the mapped function on {data_rows.where(i)}")
             raise
@@ -146,6 +146,7 @@ def _result_type(samples: list[np.ndarray]) -> np.dtype:
 def map_entries(view: View, func: Callable[..., Any], raw: bool) -> xr.Dataset:
     contents, rows = view.contents, view.default_rows
     catalogue = contents.catalogue
+    view.warn_if_arbitrary(rows)
 
     def job(some: np.ndarray) -> tuple[Any, ...]:
         return (
@@ -224,6 +225,7 @@ def measure_regions(view: View) -> xr.Dataset:
     contents, rows = view.contents, view.default_rows
     data_rows, entry_ids = contents.catalogue.data_rows.take(rows), contents.entry_id[rows]
     placed = place(view, entry_ids, data_rows.extents, data_rows.ndim)
+    view.warn_if_arbitrary(rows[placed.entry])
     itemsize = np.array([layout.dtype.itemsize for layout in data_rows.layouts], np.int64)[data_rows.layout]
     order = _stream_order(data_rows, placed)
     owner, lower, upper = placed.entry[order], placed.lower[order], placed.upper[order]

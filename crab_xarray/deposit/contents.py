@@ -13,15 +13,26 @@ import pyarrow.compute as pc
 
 from crab_xarray.annotations.log import Log, tidy_log
 from crab_xarray.annotations.replay import Replay
+from crab_xarray.deposit.capacity import check_fit
 from crab_xarray.deposit.catalogue import Catalogue, build_catalogue, read_rows
-from crab_xarray.errors import BadRowWarning, CrabError, InvalidError, UnknownError, naming, warn
+from crab_xarray.errors import (
+    BadRowWarning,
+    CrabError,
+    InvalidError,
+    RenditionWarning,
+    UnknownError,
+    naming,
+    warn,
+)
 from crab_xarray.model import columnar
 from crab_xarray.model import udt as udts
-from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, plain, valid
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, joined, plain, valid
 from crab_xarray.storage.crabfile import CrabFile
 from crab_xarray.storage.sources import MANY_ROWS, concurrently
 
 Plan = Mapping[CrabFile, Sequence[int]]  # the row groups to read
+_IDENTITY = {"udt": pa.string(), "udt_bin": pa.binary()}
+_GENERATIONS = 64  # of derived renditions, beyond which they rank alike; it also ends a cycle
 
 
 @dataclass(frozen=True)
@@ -58,8 +69,31 @@ class Source:
 
     def read(self, file: CrabFile, groups: Sequence[int]) -> tuple[pa.Table, np.ndarray]:
         """Give the tidy rows of these row groups, and the ascending number of each in its file."""
-        reader = read_rows if file.kind == DATA_TYPE else read_log_rows
-        return reader(file, groups), _row_numbers(file, groups)
+        table = read_rows(file, groups, coded=True) if file.kind == DATA_TYPE else read_log_rows(file, groups)
+        return table, _row_numbers(file, groups)
+
+    def count_rows(self, plan: Plan) -> int:
+        """Say how many rows `read` will give for a plan."""
+        return sum(file.footer.metadata.row_group(g).num_rows for file in plan for g in plan[file])
+
+    def field_types(self, name: str) -> set[pa.DataType]:
+        """Give a field's types, leaving out files whose footers show that they have no value of it."""
+        column = FIELD + name
+
+        def may_hold(file: CrabFile, group: int) -> bool:
+            statistics = file.footer.statistics(group, column)
+            return statistics is None or statistics.num_values > 0
+
+        return {
+            file.footer.schema.field(column).type
+            for file in self.of_kind(ANNOTATION_TYPE)
+            if column in file.footer.leaves and any(may_hold(file, group) for group in file.row_groups)
+        }
+
+    @cached_property
+    def warned(self) -> set[type]:
+        """The kinds of warning that have been given, by this deposit or by any selection from it."""
+        return set()
 
 
 @dataclass(frozen=True)
@@ -101,18 +135,26 @@ class Contents:
         data = [file for file in source.of_kind(DATA_TYPE) if plan.get(file)]
         logs = source.of_kind(ANNOTATION_TYPE)
 
-        large = any(file.footer.metadata.num_rows > MANY_ROWS for file in plan)
-        found = concurrently(lambda f: source.read(f, plan.get(f, [])), data + logs, source.remote or large)
-        parts = [(file, *rows) for file, rows in zip(data, found, strict=False)]
-        tables, numbers = [table for table, _ in found], [rows for _, rows in found[len(data) :]]
+        check_fit(source.label, count := source.count_rows(plan))
+        threads = source.remote or (count > MANY_ROWS and count > MANY_ROWS // 10 * len(plan))
+        found = concurrently(lambda file: source.read(file, plan.get(file, [])), data + logs, threads)
+        tables, numbers = [table for table, _ in found], [rows for _, rows in found]
         self.texts, self.binaries = (
-            plain(pa.chunked_array([c for table in tables for c in table[name].chunks], kind))
-            for name, kind in (("udt", pa.string()), ("udt_bin", pa.binary()))
+            joined([plain(table[name]) for table in tables] or [pa.array([], kind)])
+            for name, kind in _IDENTITY.items()
         )
+        # The UDTs are the largest columns, and are held only once.
+        tables, split = [t.drop_columns(list(_IDENTITY)) for t in tables], sum(map(len, numbers[: len(data)]))
+        del found
 
         def check() -> None:
-            self.catalogue: Catalogue = build_catalogue(parts, source.prefixes, source.verify)
-            self.log = Log(tables[len(data) :], [file.label for file in logs], numbers)
+            parts, names = list(zip(data, tables, numbers, strict=False)), (self.texts, self.binaries)
+            self.catalogue: Catalogue = build_catalogue(
+                parts, names[0][:split], names[1][:split], source.prefixes, source.verify
+            )
+            ready = {name: column[split:] for name, column in zip(_IDENTITY, names, strict=True)}
+            self.log = Log(tables[len(data) :], [file.label for file in logs], numbers[len(data) :], ready)
+            tables.clear()
             self._ordered = self.log.ordered(source.as_of)
 
         # Both are long on many rows, and both mostly release the GIL.
@@ -135,10 +177,30 @@ class Contents:
         same = columnar.group(
             [self.entry_id, columnar.encode(data_rows.sha256)[0], data_rows.layout, *data_rows.extents.T]
         )
-        first = columnar.first_of(same, rows=rows)
-        # A copy that holds its own data is better than one that points elsewhere.
-        held = columnar.first_of(same, rows=rows[~valid(data_rows.uri)[rows]])
-        return np.where(held >= 0, held, first)[first >= 0][np.argsort(first[first >= 0])]
+        best = first = columnar.first_of(same, rows=rows)
+        # A copy that holds its own data is better than one that points elsewhere, and an original better still.
+        held, original = ~valid(data_rows.uri)[rows], ~valid(self.catalogue.derived_from)[rows]
+        for preferred in (held, original, held & original):
+            found = columnar.first_of(same, rows=rows[preferred])
+            best = np.where(found >= 0, found, best)
+        return best[first >= 0][np.argsort(first[first >= 0])]
+
+    @cached_property
+    def generation(self) -> np.ndarray:
+        """For each data row, 0 for an original, and else one more than the rendition that it was made from."""
+        derived_from, rows = self.catalogue.derived_from, self.usable
+        generation = (derived := valid(derived_from)).astype(np.int8)
+        rows = rows[derived[rows]]
+        rows = rows[np.bincount(self.entry_id[rows])[self.entry_id[rows]] > 1]
+        if len(rows):
+            own = columnar.hex_text(self.catalogue.data_rows.sha256.take(rows), 32)
+            digests = columnar.encode(joined([own, derived_from.take(rows)]))[0]
+            pairs = columnar.group([np.tile(self.entry_id[rows], 2), digests])
+            parent = columnar.first_of(pairs[: len(rows)], len(pairs))[pairs[len(rows) :]]
+            children, parents = rows[parent >= 0], rows[parent[parent >= 0]]
+            for _ in range(_GENERATIONS):
+                generation[children] = generation[parents] + 1
+        return generation
 
     @cached_property
     def _naming_rows(self) -> np.ndarray:
@@ -242,22 +304,22 @@ class View:
         return self if regions is self.regions else replace(self, regions=regions)
 
     def ranks(self, groups: np.ndarray | None = None) -> np.ndarray:
-        """Rank each row among its entry's renditions, within groups if given; the largest is 0."""
+        """Rank each row among its entry's renditions, within groups if given: originals first, by size."""
         owner = self.contents.entry_id[self.rows]
         owner = columnar.group([owner] if groups is None else [owner, groups])
         if owner.max(initial=-1) + 1 == len(owner):
             return np.zeros(len(owner), np.int64)
         data_rows = self.contents.catalogue.data_rows
         digest = columnar.byte_matrix(data_rows.sha256.take(self.rows), 32).view(">u8")[:, 0]
-        samples = data_rows.extents[self.rows].prod(axis=1)
-        order = np.lexsort([digest, -data_rows.nbytes[self.rows], -samples, owner])
+        samples, generation = data_rows.extents[self.rows].prod(axis=1), self.contents.generation[self.rows]
+        order = np.lexsort([digest, -data_rows.nbytes[self.rows], -samples, generation, owner])
         ranks = np.empty(len(order), np.int64)
         ranks[order] = np.arange(len(order)) - columnar.first_of(owner[order])[owner[order]]
         return ranks
 
     @cached_property
     def default_row(self) -> np.ndarray:
-        """For each entry of the contents, the row of its largest selected rendition, or -1."""
+        """For each entry of the contents, the row of its first selected rendition, or -1."""
         rows = self.rows[self.ranks() == 0]
         found = np.full(self.contents.count, -1)
         found[self.contents.entry_id[rows]] = rows
@@ -266,6 +328,41 @@ class View:
     @property
     def default_rows(self) -> np.ndarray:
         return (rows := self.default_row[self.entry_ids])[rows >= 0]
+
+    @cached_property
+    def _rival(self) -> np.ndarray:
+        """For each data row that is a default, another original of the same shape, or -1."""
+        contents, data_rows = self.contents, self.contents.catalogue.data_rows
+        default = self.default_row[contents.entry_id[self.rows]]
+        others = (default != self.rows) & (contents.generation[self.rows] == 0)
+        rows, default = self.rows[others], default[others]
+        alike = (data_rows.extents[rows] == data_rows.extents[default]).all(axis=1)
+        alike &= data_rows.ndim[rows] == data_rows.ndim[default]
+        rival = np.full(len(data_rows), -1)
+        rival[default[alike]] = rows[alike]
+        return rival
+
+    def warn_if_arbitrary(self, rows: np.ndarray | int) -> None:
+        """Warn, once for a deposit, if one of these rows is the default by no more than chance."""
+        source, data_rows = self.contents.source, self.contents.catalogue.data_rows
+        if len(self.rows) < 2 or RenditionWarning in source.warned or not self._has_rivals:
+            return
+        rows = np.atleast_1d(rows)
+        if len(tied := rows[self._rival[rows] >= 0]):
+            pair = np.array([tied[0], self._rival[tied[0]]])
+            taken, other = columnar.hex_text(data_rows.sha256.take(pair), 32).to_pylist()
+            more = f" (as have {len(tied) - 1:,} more entries)" if len(tied) > 1 else ""
+            warn(
+                RenditionWarning,
+                f"{data_rows.where(tied[0])} has two renditions of one shape{more}, and neither is marked as derived, "
+                f"so the default is arbitrary. Choose with sha256={taken!r} (the default) or sha256={other!r}; "
+                "Deposit.entries lists them all",
+            )
+            source.warned.add(RenditionWarning)
+
+    @cached_property
+    def _has_rivals(self) -> bool:
+        return len(self.default_rows) < len(self.rows) and bool((self._rival >= 0).any())
 
     def misfits(self, regions: np.ndarray, ndim: np.ndarray) -> np.ndarray:
         """Tell which regions are bounded on an axis that their entry does not have."""

@@ -92,6 +92,8 @@ class DataRows:
         # Codecs registered in this process are unknown to workers.
         wanted = {layout.mime_type for layout in self.layouts} & set(registry.registered)
         state = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        # A slice of an Arrow array would take the whole of its buffers along.
+        state |= {name: pa.concat_arrays([state[name]]) for name in ("udt", "sha256", "uri")}
         return state | {"codecs": self.codecs | {name: registry.registered[name] for name in wanted}}
 
     def take(self, which: np.ndarray) -> DataRows:
@@ -102,7 +104,7 @@ class DataRows:
         layouts, layout = np.unique(self.layout[which], return_inverse=True)
         columns = ("row", "before", "size", "extents", "bit_depth")
         changes: dict[str, Any] = {name: getattr(self, name)[which] for name in columns}
-        changes |= {name: getattr(self, name).take(which) for name in ("udt", "sha256", "uri")}
+        changes |= {name: columnar.take(getattr(self, name), which) for name in ("udt", "sha256", "uri")}
         changes |= {
             "row_groups": [self.row_groups[i] for i in row_groups],
             "layouts": [self.layouts[i] for i in layouts],
@@ -116,7 +118,7 @@ class DataRows:
     @cached_property
     def nbytes(self) -> np.ndarray:
         itemsize = np.array([layout.dtype.itemsize for layout in self.layouts], np.int64)
-        return self.extents.prod(axis=1) * itemsize[self.layout]
+        return columnar.products(self.extents) * itemsize[self.layout]
 
     def fingerprint(self) -> str:
         """Name what these rows read as."""

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import binascii
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow.compute as pc
 
 from crab_xarray.annotations import fields
 from crab_xarray.deposit import tables
@@ -15,7 +17,7 @@ from crab_xarray.deposit.placing import EntryBoxes, extents_of, place
 from crab_xarray.deposit.search import as_udts
 from crab_xarray.errors import InvalidError, UnknownError, quoted
 from crab_xarray.model import columnar
-from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, valid
 from crab_xarray.model.domain import unique_names
 from crab_xarray.model.layout import Layout, parse_axes
 
@@ -51,10 +53,20 @@ class Group:
     def extras(self) -> tuple[list[dict[str, Any]], np.ndarray]:
         """Give the distinct ``x_xarray`` cells, and which of them each entry has."""
         catalogue = self._view.contents.catalogue
-        used, which = np.unique(
-            catalogue.extra[[] if self._rows is None else self._rows], return_inverse=True
-        )
-        return [catalogue.extras[number] for number in used], which
+        numbers = catalogue.extra[[] if self._rows is None else self._rows]
+        present = np.bincount(numbers) > 0
+        return [catalogue.extras[n] for n in np.flatnonzero(present)], (np.cumsum(present) - 1)[numbers]
+
+    def derivations(self) -> bytes:
+        """Give, for each derived entry, its SHA-256 and then that of the rendition it was made from."""
+        catalogue = self._view.contents.catalogue
+        if self._rows is None or not len(rows := self._rows[valid(catalogue.derived_from)[self._rows]]):
+            return b""
+        parents = catalogue.derived_from.take(rows)
+        parents = pc.if_else(pc.match_substring_regex(parents, "^[0-9a-f]{64}$"), parents, "0" * 64)
+        digests = np.frombuffer(binascii.unhexlify(columnar.byte_matrix(parents, 64).tobytes()), np.uint8)
+        own = columnar.byte_matrix(catalogue.data_rows.sha256.take(rows), 32)
+        return np.hstack([own, digests.reshape(-1, 32)]).tobytes()
 
     def boxes(self) -> EntryBoxes:
         return place(self._view, self._ids, self.extents, np.full(len(self), len(self.dims)))
@@ -76,17 +88,30 @@ def _stacking(layout: Layout) -> Hashable:
     return axes, layout.dtype, layout.value_domain, layout.packing
 
 
+def _beside_original(view: View) -> np.ndarray:
+    """Tell which of the selected rows are derived renditions of an entry whose original is selected too."""
+    contents = view.contents
+    derived = contents.generation[view.rows] > 0
+    if not derived.any():
+        return derived
+    return derived & (contents.generation[view.default_row[contents.entry_id[view.rows]]] == 0)
+
+
 def group_rows(view: View) -> dict[str, np.ndarray]:
-    """Give the data rows of each group, by name. Each further rendition goes to a further group."""
+    """Give the data rows of each group, by name. Each further rendition goes to a further group.
+
+    Derived renditions come last and apart, so that they change no original's group, nor its name.
+    """
     data_rows = view.contents.catalogue.data_rows
     numbers: dict[Hashable, int] = {}
     kinds = np.array(
         [numbers.setdefault(_stacking(layout), len(numbers)) for layout in data_rows.layouts], np.int64
     )
-    kind = kinds[data_rows.layout[view.rows]]
+    derived = _beside_original(view)
+    kind = kinds[data_rows.layout[view.rows]] * 2 + derived
     rank = view.ranks(kind)
     group = columnar.group([kind, rank])
-    order = np.lexsort([group, rank])
+    order = np.lexsort([group, rank, derived]) if group.any() else np.arange(len(group))
     members = [view.rows[order[run]] for run in columnar.runs(group[order])]
     layouts = [data_rows.layout_of(rows[0]) for rows in members]
     names = unique_names("_".join([*layout.dims, layout.dtype.name]) for layout in layouts)
@@ -134,7 +159,7 @@ def listing(groups: Mapping[str, Group]) -> str:
 
 def choose(view: View, named: bool, sha256: Any, group: str | None, tree: bool) -> dict[str, Group]:
     """Choose what to open. ``named`` is true when the caller listed UDTs."""
-    source = view.contents.source
+    source, selection = view.contents.source, view
     lost = view.entry_ids[view.default_row[view.entry_ids] < 0]
     if named:
         for entry_id in lost:
@@ -144,12 +169,17 @@ def choose(view: View, named: bool, sha256: Any, group: str | None, tree: bool) 
         raise view.explain_absence(bad[0].entry_id)
     if sha256 is not None:
         chosen = pick_renditions(view, view.rows, sha256)
-        # Entries that were asked for by name stay, as their largest rendition.
+        # Entries that were asked for by name stay, as their default rendition.
         others = view.rows[~np.isin(view.contents.entry_id[view.rows], view.contents.entry_id[chosen])]
         view = _narrowed(view, view.rows[np.isin(view.rows, np.r_[chosen, others] if named else chosen)])
     if named and group is None and not tree and len(view.rows):
         view = _narrowed(view, view.default_rows)
-    groups = {name: Group.of_rows(view, rows) for name, rows in group_rows(view).items()}
+    elif group is None and not tree and sha256 is None and view.contents.generation.any():
+        # Derived renditions open by their group or hash, or where an entry has no other.
+        default = view.default_row[view.contents.entry_id[view.rows]] == view.rows
+        view = _narrowed(view, view.rows[default | (view.contents.generation[view.rows] == 0)])
+    members = group_rows(view)
+    groups = {name: Group.of_rows(view, rows) for name, rows in members.items()}
     if not groups and (named or not source.of_kind(DATA_TYPE)):
         groups = _without_data(view)
     if group is not None and (name := group.strip("/")):
@@ -164,4 +194,7 @@ def choose(view: View, named: bool, sha256: Any, group: str | None, tree: bool) 
             f'one with xr.open_dataset(source, engine="crab", group="{next(iter(groups))}"), one entry with '
             'udt=..., or all with xr.open_datatree(source, engine="crab")'
         )
+    if not tree and members:
+        opened = members[next(iter(groups))]
+        selection.warn_if_arbitrary(opened if sha256 is None else np.setdiff1d(opened, chosen))
     return groups or ({} if tree else {"": Group.of_rows(view, view.rows)})

@@ -21,11 +21,20 @@ from crab_xarray.model.columns import FIELD, flags
 from crab_xarray.model.domain import RESERVED
 from crab_xarray.storage.sources import MANY_ROWS, concurrently
 
+_BLOCK = 2**14
 UNITS = "crab_units"  # the attr of a frame that says what its bounds count: "coordinates" or "samples"
 
 
 def strings(array: pa.Array) -> np.ndarray:
-    return array.fill_null("").to_numpy(zero_copy_only=False)
+    return (array.fill_null("") if array.null_count else array).to_numpy(zero_copy_only=False)
+
+
+def hex_strings(digests: pa.Array) -> np.ndarray:
+    """Spell out hashes a block at a time, so that the text is never held twice."""
+    out = np.empty(len(digests), object)
+    for start in range(0, len(digests), _BLOCK):
+        out[start : start + _BLOCK] = strings(columnar.hex_text(digests[start : start + _BLOCK], 32))
+    return out
 
 
 def samples_of(contents: Contents, entry_ids: np.ndarray) -> tuple[np.ndarray, dict[str, list[str]]]:
@@ -35,7 +44,7 @@ def samples_of(contents: Contents, entry_ids: np.ndarray) -> tuple[np.ndarray, d
     first = columnar.first_of(codes, len(distinct), known)
     examples = contents.names(entry_ids[first]).to_pylist()
     if not all(map(udts.sample_text, examples)):  # another entry may spell the sample out
-        full = known[flags(pc.starts_with(contents.names(entry_ids[known]), udts.FULL_PREFIXES[0]))]
+        full = known[flags(pc.match_substring(contents.names(entry_ids[known]), "__"))]
         better = columnar.first_of(codes, len(distinct), full)
         examples = contents.names(entry_ids[np.where(better < 0, first, better)]).to_pylist()
     short = [*map(udts.short_udt, distinct)]
@@ -64,7 +73,7 @@ def identity(contents: Contents, entry_ids: np.ndarray, rows: np.ndarray | None)
         "collected": collected.astype("datetime64[us]"),
         "sample": columnar.objects(samples["short"])[codes],
         "instrument": columnar.objects(samples["instrument"])[codes],
-        "sha256": strings(columnar.hex_text(digests, 32)),
+        "sha256": hex_strings(digests),
     }
 
 
@@ -115,14 +124,12 @@ def region_frame(view: View) -> pd.DataFrame:
 
     def names() -> dict[str, Any]:
         return {
-            "udt": contents.names(view.entry_ids).take(
-                view.places(view.entry_ids)[replay.region_entry_id[regions]]
-            ),
+            "udt": contents.names(replay.region_entry_id[regions]),
             "uuid": columnar.uuid_text(contents.log.columns["uuid"].take(replay.naming_row[regions])),
         }
 
     def accepted() -> dict[str, Any]:
-        return {name: values.take(regions) for name, values in replay.fields.items()}
+        return {name: columnar.take(values, regions) for name, values in replay.fields.items()}
 
     named, bounded, values = concurrently(call, [names, bounds, accepted], len(regions) > MANY_ROWS)
     frame = with_fields(named | bounded, values)
@@ -175,5 +182,6 @@ def region_fields(view: View, regions: np.ndarray, taken: Collection[str]) -> di
     used = {name.removeprefix("region_") for name in taken if name.startswith("region_")} | {"entry"}
     labels = _storable(values, used)
     return {
-        f"region_{labels[name]}": fields.to_coordinate(array.take(regions)) for name, array in values.items()
+        f"region_{labels[name]}": fields.to_coordinate(columnar.take(array, regions))
+        for name, array in values.items()
     }

@@ -108,7 +108,7 @@ class _Columns:
             times[lost] = self.contents.udt_times(self.ids[lost])
             return times[self.entry].view("datetime64[us]")
         codes, described = self._samples
-        return pa.array(described["readable" if name == "sample" else name], pa.large_string()).take(codes)
+        return columnar.take(pa.array(described["readable" if name == "sample" else name]), codes)
 
     def get(self, role: str, name: str, types: Mapping[str, np.dtype]) -> Any:
         if role == "id":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import binascii
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from crab_xarray.model.columns import NO_TIME, plain, valid
+from crab_xarray.model.columns import NO_TIME, cast, gather, joined, offsets, plain, valid
 from crab_xarray.model.udt import COMPACT_BYTES
+
+_BLOCK = 2**15  # rows whose temporaries stay in the processor's cache
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class OnDemand(Mapping[str, pa.Array]):
@@ -47,6 +51,20 @@ def encode(column: pa.Array | pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
     return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary
 
 
+def coded(chunks: Iterable[pa.Array]) -> tuple[np.ndarray, pa.Array]:
+    """Give some chunks of text, with or without dictionaries, as places in a short list that may repeat."""
+    codes, values, count = [np.zeros(0, np.int64)], [pa.nulls(1, pa.string())], 1
+    for chunk in chunks:
+        if isinstance(chunk, pa.DictionaryArray):
+            own, distinct = chunk.indices.fill_null(-count).to_numpy().astype(np.int64), chunk.dictionary
+        else:
+            own, distinct = encode(chunk)
+        codes.append(own + count)
+        values.append(distinct)
+        count += len(distinct)
+    return np.concatenate(codes), joined(values)
+
+
 def group(columns: Iterable[np.ndarray]) -> np.ndarray:
     """Number the distinct rows of integer columns, in order of first appearance."""
     first, *rest = columns
@@ -65,13 +83,26 @@ def group(columns: Iterable[np.ndarray]) -> np.ndarray:
         return packed
     if (packed[1:] > packed[:-1]).all():
         return np.arange(len(packed))
+    if span <= 8 * len(packed):  # a table of all values is faster than hashing
+        firsts = first_of(packed, span)[packed]
+        return (np.cumsum(firsts == np.arange(len(packed))) - 1)[firsts]
     return pa.array(packed).dictionary_encode().indices.to_numpy().astype(np.int64)
+
+
+def products(rows: np.ndarray) -> np.ndarray:
+    """Multiply along short rows, several times faster than ``prod`` does."""
+    return reduce(np.multiply, rows.T, np.ones(len(rows), rows.dtype))
 
 
 def first_of(groups: np.ndarray, count: int | None = None, rows: np.ndarray | None = None) -> np.ndarray:
     """Give the first of ``rows`` (default: all) in each group, or -1."""
-    last = last_of(groups[::-1], count, None if rows is None else len(groups) - 1 - rows)
-    return np.where(last < 0, -1, len(groups) - 1 - last)
+    found = np.full(int(groups.max(initial=-1)) + 1 if count is None else count, len(groups), np.int64)
+    if rows is None:
+        np.minimum.at(found, groups, np.arange(len(groups)))
+    else:
+        np.minimum.at(found, groups[rows], rows)
+    found[found == len(groups)] = -1
+    return found
 
 
 def last_of(groups: np.ndarray, count: int | None = None, rows: np.ndarray | None = None) -> np.ndarray:
@@ -107,32 +138,59 @@ def runs(values: np.ndarray) -> list[slice]:
     return list(map(slice, edges, edges[1:])) if len(values) else []
 
 
-def _ends_differ(array: pa.Array) -> bool:
-    """Tell whether the last 20 bytes prove all values distinct, which is far faster than hashing them whole."""
+def _hash_ends(array: pa.Array) -> np.ndarray | None:
+    """Mix the last 20 to 32 bytes of each value into a number, which is far faster than hashing it whole."""
     if array.null_count or not len(array):
-        return False
-    edges = np.frombuffer(array.buffers()[1], np.int32, len(array) + 1, array.offset * 4)
-    if np.diff(edges).min() < 20:
-        return False
+        return None
+    edges = offsets(array)
+    if (shortest := min(int(np.diff(edges).min()), 32)) < 20:
+        return None
     words = np.ndarray(int(edges[-1]) - 7, np.uint64, array.buffers()[2], strides=1)
-    mixed = np.zeros(len(array), np.uint64)
-    for back in (8, 16, 20):
-        mixed = (mixed ^ mixed >> np.uint64(32) ^ words[edges[1:] - back]) * np.uint64(0x9E3779B97F4A7C15)
-    mixed.sort()
-    return bool((mixed[1:] != mixed[:-1]).all())
+    out = np.zeros(len(array), np.uint64)
+    for start in range(0, len(array), _BLOCK):
+        mixed, ends = out[start : start + _BLOCK], edges[start + 1 : start + 1 + _BLOCK].astype(np.int64)
+        for back in (*range(8, shortest, 8), shortest):
+            mixed ^= mixed >> np.uint64(32) ^ words[ends - back]
+            mixed *= _MIXER
+    return out
+
+
+def _all_differ(numbers: np.ndarray) -> bool:
+    numbers = np.sort(numbers)
+    return bool((numbers[1:] != numbers[:-1]).all())
+
+
+def _repeats(array: pa.Array, rows: np.ndarray, earlier: np.ndarray) -> bool:
+    """Tell whether each of these ascending rows equals the earlier one that is given for it."""
+    return all(
+        take(array, rows[at : at + _BLOCK]).equals(take(array, earlier[at : at + _BLOCK]))
+        for at in range(0, len(rows), _BLOCK)
+    )
+
+
+def _agreed_identities(text: pa.Array, binary: pa.Array) -> np.ndarray | None:
+    """Number the entries in the usual case, that the two forms of UDT agree; else give None."""
+    if (hashes := _hash_ends(binary)) is None:
+        return None
+    unique = _all_differ(hashes[:1000]) and _all_differ(hashes[-1000:]) and _all_differ(hashes)
+    codes = np.arange(len(hashes)) if unique else pd.factorize(hashes)[0].astype(np.int64, copy=False)
+    first = first_of(codes)
+    later = np.flatnonzero(first[codes] != np.arange(len(codes)))
+    if not all(_repeats(array, later, first[codes[later]]) for array in (binary, text)):
+        return None
+    named = take(text, first)
+    ends = _hash_ends(named)
+    return codes if (ends is not None and _all_differ(ends)) or len(named.unique()) == len(named) else None
 
 
 def identities(text: pa.Array | pa.ChunkedArray, binary: pa.Array | pa.ChunkedArray) -> np.ndarray:
     """Number the entries: rows belong together when their UDT text or their binary UDT agrees."""
     text, binary = plain(text), plain(binary)
-    if _ends_differ(binary[:1000]) and _ends_differ(binary) and _ends_differ(text):
-        return np.arange(len(text))
+    if not len(text):
+        return np.zeros(0, np.int64)
+    if (agreed := _agreed_identities(text, binary)) is not None:
+        return agreed
     by_binary = encode(binary)[0]
-    # Usually the two forms agree, and checking that is faster than hashing every text.
-    named = text.take(first_of(by_binary))
-    agree = len(named) == len(text) or named.take(by_binary).equals(text)
-    if agree and not binary.null_count and len(named.unique()) == len(named):
-        return by_binary
     by_text = encode(text)[0]
     by_binary = np.where(valid(plain(binary)), by_binary, by_binary.max(initial=0) + 1 + by_text)
     label = by_text
@@ -147,8 +205,15 @@ def identities(text: pa.Array | pa.ChunkedArray, binary: pa.Array | pa.ChunkedAr
 
 
 def take(array: pa.Array, rows: np.ndarray) -> pa.Array:
-    """Take rows, with null for -1."""
-    return array.take(pa.array(rows, mask=rows < 0))
+    """Take rows, with null for -1. Rows that follow each other are not copied."""
+    if (
+        len(rows) > 1000
+        and rows[0] >= 0
+        and rows[-1] - rows[0] == len(rows) - 1
+        and (np.diff(rows) == 1).all()
+    ):
+        return array.slice(int(rows[0]), len(rows))
+    return gather(array, pa.array(rows, mask=rows < 0) if rows.min(initial=0) < 0 else rows)
 
 
 def byte_matrix(column: pa.Array | pa.ChunkedArray, width: int) -> np.ndarray:
@@ -156,19 +221,20 @@ def byte_matrix(column: pa.Array | pa.ChunkedArray, width: int) -> np.ndarray:
     array = plain(column)
     if not len(array):
         return np.zeros((0, width), np.uint8)
-    fits = pc.equal(pc.binary_length(array), width).fill_null(False)
-    if not pc.all(fits).as_py():
-        array = pc.if_else(fits, array, bytes(width))
-    fixed = array.cast(pa.binary(width))
-    return np.frombuffer(fixed.buffers()[1], np.uint8, len(fixed) * width, fixed.offset * width).reshape(
-        -1, width
-    )
+    array = cast(array, pa.binary())
+    fits = (np.diff(offsets(array)) == width) & valid(array)
+    if not fits.all():
+        array = pc.if_else(fits, array, pa.scalar(bytes(width), array.type))
+    start = int(offsets(array)[0])
+    return np.frombuffer(array.buffers()[2], np.uint8, len(array) * width, start).reshape(-1, width)
 
 
-def binary_array(rows: np.ndarray) -> pa.Array:
-    """Undo `byte_matrix`."""
-    buffer = pa.py_buffer(np.ascontiguousarray(rows).reshape(-1))
-    return pa.Array.from_buffers(pa.binary(rows.shape[1]), len(rows), [None, buffer]).cast(pa.binary())
+def binary_array(rows: np.ndarray, text: bool = False) -> pa.Array:
+    """Undo `byte_matrix`; ``text`` says that the bytes are ASCII."""
+    buffers = [None, pa.py_buffer(np.arange(len(rows) + 1, dtype=np.int64) * rows.shape[1])]
+    buffers.append(pa.py_buffer(np.ascontiguousarray(rows).reshape(-1)))
+    wide, kind = (pa.large_string(), pa.string()) if text else (pa.large_binary(), pa.binary())
+    return cast(pa.Array.from_buffers(wide, len(rows), buffers), kind)
 
 
 def hex_text(column: pa.Array | pa.ChunkedArray, width: int, dashes: tuple[int, ...] = ()) -> pa.Array:
@@ -179,7 +245,7 @@ def hex_text(column: pa.Array | pa.ChunkedArray, width: int, dashes: tuple[int, 
     if dashes:
         dash = np.full((len(digits), 1), ord("-"), np.uint8)
         digits = np.hstack([piece for part in np.hsplit(digits, dashes) for piece in (dash, part)][1:])
-    text = binary_array(digits).view(pa.string())
+    text = binary_array(digits, text=True)
     return pc.if_else(plain(column).is_valid(), text, None) if column.null_count else text
 
 

@@ -6,7 +6,7 @@ import datetime
 import json
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,10 @@ DISCARD = "discard_field_"
 NULL_UUID = bytes(16)
 NO_TIME = np.iinfo(np.int64).min
 _MAX_SECONDS = 253_402_300_799  # the end of the year 9999
+# Arrow's usual text, binary and list types end at 2 GiB. From this size on a column gets 64-bit offsets.
+WIDE_BYTES = 2**30
 
+CODED_TEXT = pa.dictionary(pa.int32(), pa.string())  # for text that many rows repeat
 TIME = pa.timestamp("us", "UTC")
 EXTENTS = pa.list_(pa.uint64())
 DATA_SCHEMA = pa.schema(
@@ -74,12 +77,55 @@ def is_list(kind: pa.DataType) -> bool:
     return str(kind).startswith(("list", "large_list", "fixed_size_list"))
 
 
+def _wide(kind: pa.DataType) -> pa.DataType:
+    """Give the form of a type that has 64-bit offsets."""
+    if pa.types.is_list(kind):
+        return pa.large_list(_wide(kind.value_type))
+    if pa.types.is_struct(kind):
+        return pa.struct([child.with_type(_wide(child.type)) for child in kind])
+    return pa.large_string() if kind == pa.string() else pa.large_binary() if kind == pa.binary() else kind
+
+
+def cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Cast to a type, or to its wide form if the array is large."""
+    return array if array.type == kind else array.cast(_wide(kind) if array.nbytes >= WIDE_BYTES else kind)
+
+
+def joined(arrays: Sequence[pa.Array]) -> pa.Array:
+    """Concatenate arrays of one type, of which some may be wide."""
+    if len(arrays) == 1:
+        return arrays[0]
+    large = sum(array.get_total_buffer_size() for array in arrays) >= WIDE_BYTES
+    if (large and sum(a.nbytes for a in arrays) >= WIDE_BYTES) or len({a.type for a in arrays}) > 1:
+        arrays = [array.cast(_wide(array.type)) for array in arrays]
+    return pa.concat_arrays(arrays)
+
+
+def offsets(array: pa.Array) -> np.ndarray:
+    """Give where each value of a text, binary or list array starts, and where the last one ends."""
+    dtype = np.dtype(np.int64 if str(array.type).startswith("large_") else np.int32)
+    return np.frombuffer(array.buffers()[1], dtype, len(array) + 1, array.offset * dtype.itemsize)
+
+
+def gather(array: pa.Array, rows: Any) -> pa.Array:
+    """Take rows, into a wide array if repeating them might need one."""
+    if len(array) and _wide(array.type) != array.type:
+        longest = array.get_total_buffer_size()
+        if longest * len(rows) >= WIDE_BYTES and array.type in (pa.string(), pa.binary()):
+            longest = int(np.diff(offsets(array)).max())
+        elif longest * len(rows) >= WIDE_BYTES:
+            longest = array.nbytes // len(array)
+        if longest * len(rows) >= WIDE_BYTES:
+            array = array.cast(_wide(array.type))
+    return array.take(rows)
+
+
 def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Give one array with no dictionary or extension type."""
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
     if isinstance(column, pa.ChunkedArray):
-        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        return joined([plain(chunk) for chunk in column.chunks or [pa.nulls(0, column.type)]])
+    if isinstance(column, pa.DictionaryArray):
+        column = gather(column.dictionary, column.indices)
     return column.storage if isinstance(column, pa.ExtensionArray) else column
 
 
@@ -98,14 +144,14 @@ def flags(array: pa.Array) -> np.ndarray:
 def _blank_to_null(array: pa.Array) -> pa.Array:
     if array.null_count == len(array):
         return array
-    blank = pc.equal(pc.binary_length(array), 0)
-    return pc.if_else(blank, None, array) if pc.any(blank).as_py() else array
+    blank = np.diff(offsets(array)) == 0
+    return pc.if_else(blank, None, array) if (blank & valid(array)).any() else array
 
 
 def _text(array: pa.Array) -> pa.Array:
     if is_list(array.type):
         array = pa.array([None if row is None else json.dumps(row, default=str) for row in array.to_pylist()])
-    array = array.cast(pa.string())
+    array = cast(array, pa.string())
     return _blank_to_null(pc.ascii_trim_whitespace(array) if _has_loose_ends(array) else array)
 
 
@@ -113,7 +159,7 @@ def _has_loose_ends(text: pa.Array) -> bool:
     """Tell whether any value starts or ends with white space, much faster than trimming would."""
     if text.null_count == len(text) or not (content := text.buffers()[2]):
         return False
-    edges = np.frombuffer(text.buffers()[1], np.int32, len(text) + 1, text.offset * 4)
+    edges = offsets(text)
     ends = np.frombuffer(content, np.uint8).take(np.r_[edges[:-1], edges[1:] - 1], mode="clip")
     return bool((ends <= ord(" ")).any())
 
@@ -130,11 +176,12 @@ def _from_hex(text: str | None) -> bytes | None:
 
 def _binary(array: pa.Array) -> pa.Array:
     if is_bytes(array.type) and pc.min(pc.binary_length(array)).as_py() in (36, 64):
-        array = array.cast(pa.binary()).cast(pa.string())  # text in a column that is not marked as text
+        array = cast(cast(array, pa.binary()), pa.string())  # text in a column that is not marked as text
     if is_text(array.type):
         distinct = array.dictionary_encode()
-        array = pa.array(map(_from_hex, distinct.dictionary.to_pylist()), pa.binary()).take(distinct.indices)
-    return _blank_to_null(array.cast(pa.binary()))
+        parsed = pa.array(map(_from_hex, distinct.dictionary.to_pylist()), pa.large_binary())
+        array = parsed.take(distinct.indices)
+    return _blank_to_null(cast(array, pa.binary()))
 
 
 def _time(array: pa.Array) -> pa.Array:
@@ -173,11 +220,21 @@ def _counts(array: pa.Array) -> pa.Array:
 
 def tidy_extents(array: pa.Array) -> pa.Array:
     if pa.types.is_null(array.type) or (is_list(array.type) and array.type.value_type == pa.uint64()):
-        return array.cast(EXTENTS)
+        return cast(array, EXTENTS)
     if not is_list(array.type):
         raise InvalidError("it is not a list of whole numbers")
-    offsets = np.r_[0, np.cumsum(pc.list_value_length(array).fill_null(0).to_numpy())]
-    return pa.ListArray.from_arrays(offsets.astype(np.int32), _counts(array.flatten()), mask=array.is_null())
+    edges = np.r_[0, np.cumsum(pc.list_value_length(array).fill_null(0).to_numpy(), dtype=np.int64)]
+    return cast(pa.LargeListArray.from_arrays(edges, _counts(array.flatten()), mask=array.is_null()), EXTENTS)
+
+
+def _coded_text(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
+    """Tidy text that was read with a dictionary, without spelling it out for each row."""
+    if column.type != CODED_TEXT or not column.num_chunks:
+        return _text(plain(column))
+    chunks = [
+        pa.DictionaryArray.from_arrays(c.indices, _text(c.dictionary), safe=False) for c in column.chunks
+    ]
+    return pa.chunked_array(chunks)
 
 
 _TIDY = {pa.string(): _text, pa.binary(): _binary, TIME: _time, pa.uint64(): _counts, EXTENTS: tidy_extents}
@@ -192,9 +249,10 @@ def tidy(table: pa.Table, schema: pa.Schema, skip: Iterable[str] = ()) -> pa.Tab
         if column.name not in table.column_names:
             arrays[column.name] = pa.nulls(len(table), column.type)
             continue
-        array = plain(table[column.name])
+        coded = column.type == CODED_TEXT
+        array = table[column.name] if coded else plain(table[column.name])
         try:
-            arrays[column.name] = _TIDY[column.type](array)
+            arrays[column.name] = _coded_text(array) if coded else _TIDY[column.type](array)
         except (pa.ArrowException, ValueError, TypeError) as error:
             raise InvalidError(f"column {column.name} of type {array.type} is unusable: {error}") from None
     arrays["udt"], arrays["udt_bin"] = _both_forms(arrays["udt"], arrays["udt_bin"])
@@ -204,15 +262,18 @@ def tidy(table: pa.Table, schema: pa.Schema, skip: Iterable[str] = ()) -> pa.Tab
 
 def _both_forms(text: pa.Array, binary: pa.Array) -> tuple[pa.Array, pa.Array]:
     """Derive whichever form of each UDT is missing or malformed."""
-    sound = pc.is_in(pc.binary_length(binary), pa.array([udts.COMPACT_BYTES, 29], pa.int32()))
-    if not pc.all(sound).as_py():
+    lengths = np.diff(offsets(binary)) if len(binary) else np.zeros(0, np.int64)
+    sound = ((lengths == udts.COMPACT_BYTES) | (lengths == 29)) & valid(binary)
+    if not sound.all():
         distinct = pc.if_else(sound, None, text).dictionary_encode()
-        derived = pa.array(map(udts.try_binary, distinct.dictionary.to_pylist()), pa.binary())
-        binary = pc.if_else(sound, binary, derived.take(distinct.indices))
+        derived = pa.array(map(udts.try_binary, distinct.dictionary.to_pylist()), pa.large_binary())
+        binary = cast(pc.if_else(sound, binary, derived.take(distinct.indices)), pa.binary())
     if text.null_count:
         distinct = pc.if_else(text.is_null(), binary, None).dictionary_encode()
         shorts = [udts.try_binary(raw) and udts.short_udt(raw) for raw in distinct.dictionary.to_pylist()]
-        text = pc.coalesce(text, pa.array(shorts, pa.string()).take(distinct.indices))
+        text = cast(
+            pc.coalesce(text, pa.array(shorts, pa.large_string()).take(distinct.indices)), pa.string()
+        )
     return text, binary
 
 
@@ -243,7 +304,7 @@ def matrix(lists: pa.Array | pa.ChunkedArray, fill: int, most: int = MAX_AXES) -
 def list_array(rows: np.ndarray, lengths: np.ndarray) -> pa.Array:
     """Undo `matrix`."""
     values = rows[np.arange(rows.shape[1]) < lengths[:, None]].astype(np.uint64)
-    return pa.ListArray.from_arrays(np.r_[0, np.cumsum(lengths)].astype(np.int32), values)
+    return cast(pa.LargeListArray.from_arrays(np.r_[0, np.cumsum(lengths, dtype=np.int64)], values), EXTENTS)
 
 
 def parse_time(value: Any) -> int:

@@ -11,12 +11,12 @@ from crab_xarray.errors import InvalidError, quoted
 COMPACT_BYTES = 21
 _LENGTHS = {2: COMPACT_BYTES, 3: 29}
 _SHORT = re.compile(r"udt1_([0-9a-f]{12})_([0-9a-f]{16})_([0-9a-f]{12})(?:_([0-9a-f]{16}))?", re.I)
-_FULL = re.compile(r"udt1__(.+?)__(.+?)__(.+?)__([0-9]{1,15})(?:__(.+))?", re.DOTALL)
+# The older ifcbproc program wrote "udt__", without the 1.
+_FULL = re.compile(r"udt1?__(.+?)__(.+?)__(.+?)__([0-9]{1,15})(?:__(.+))?", re.DOTALL)
 _MAX_TEXT = 1024
-FULL_PREFIXES = ("udt1__", "udt__")  # the second is from the older ifcbproc program
 
 # The part of a full UDT that names the sample, and within it the instrument, for Arrow's regex engine.
-SAMPLE_PATTERN = r"(?s)^(?P<sample>udt1__.+?__.+?__.+?__[0-9]{1,15})(?:__.+)?$"
+SAMPLE_PATTERN = r"(?s)^(?P<sample>udt1?__.+?__.+?__.+?__[0-9]{1,15})(?:__.+)?$"
 
 
 def _digest(text: str, length: int) -> bytes:
@@ -111,7 +111,7 @@ def try_compact(udt: str | bytes | None) -> bytes | None:
 def sample_text(udt: str) -> str | None:
     """Cut the element from a full UDT."""
     parts = _full_parts(udt)
-    return "__".join(["udt1", *parts[:4]]) if parts else None
+    return "__".join([udt.partition("__")[0], *parts[:4]]) if parts else None
 
 
 def instrument(udt: str) -> str:

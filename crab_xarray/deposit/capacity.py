@@ -1,0 +1,50 @@
+"""Refusing, from the footers alone, to load a catalogue that memory cannot hold."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from crab_xarray.errors import LimitError
+
+# Less than any row takes at the peak of loading, so that nothing is refused that would have fitted.
+ROW_BYTES = 300
+_CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@cache
+def _machine_memory() -> float:
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CGROUP_FILES:
+        with suppress(OSError, ValueError):  # no limit is spelt "max"
+            limits.append(int(Path(path).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def memory_limit() -> float:
+    """Give the bytes that this process may use: the least of the machine's and any limit set on it."""
+    limits = [_machine_memory()]
+    with suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    if "distributed" in sys.modules:
+        with suppress(ValueError, AttributeError):
+            limits.append(sys.modules["distributed"].get_worker().memory_manager.memory_limit or math.inf)
+    return min(limit for limit in limits if limit > 0)
+
+
+def check_fit(label: str, rows: int) -> None:
+    """Refuse to load this many rows of data and annotation files if they cannot fit."""
+    if (needed := rows * ROW_BYTES) > (limit := memory_limit()):
+        raise LimitError(
+            f"{label}: its catalogue of {rows:,} rows needs over {needed / 1e9:,.1f} GB of memory, and this process "
+            f"has {limit / 1e9:,.1f} GB. Work in pieces with dep.partitions(), dep.map_partitions(func) or "
+            "dep.table(lazy=True), or select by sample= or collected= first"
+        )
