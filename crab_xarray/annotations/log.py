@@ -92,12 +92,12 @@ class Log:
         tables: Sequence[pa.Table],
         labels: Sequence[str],
         rows: Sequence[np.ndarray],
-        ready: Mapping[str, pa.Array],
+        ready: Mapping[str, pa.Array] | None = None,
     ) -> None:
         self.labels = list(labels)
         self.file = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
         self.row = np.concatenate([np.zeros(0, np.int64), *rows])
-        self.columns = _joined_on_demand(tables or [ANNOTATION_SCHEMA.empty_table()], ready)
+        self.columns = _joined_on_demand(tables or [ANNOTATION_SCHEMA.empty_table()], ready or {})
         self.time = columns.micros(self.columns["last_modified"])
         self.uuid = columnar.byte_matrix(self.columns["uuid"], 16).view(">u8")
         self.faults: dict[int, str] = {}

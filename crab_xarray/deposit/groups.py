@@ -84,7 +84,9 @@ class Group:
 
 
 def _stacking(layout: Layout) -> Hashable:
-    axes = tuple((axis.name, axis.domain.kind, axis.values_json) for axis in layout.axes)
+    axes = tuple(
+        (axis.name, axis.domain.kind, None if axis.measured else axis.values_json) for axis in layout.axes
+    )
     return axes, layout.dtype, layout.value_domain, layout.packing
 
 
