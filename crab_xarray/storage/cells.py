@@ -91,8 +91,10 @@ class Chunk:
         fetched = iter(self.file.read_ranges([(a, a + n) for s, a, n in places if s is None and n >= 0]))
         return [None if n < 0 else next(fetched) if s is None else s[a : a + n] for s, a, n in places]
 
-    def read_packed(self, befores: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """Read cells that lie close together into one new buffer, if route 1 holds; give their offsets too."""
+    def read_packed(
+        self, befores: np.ndarray, sizes: np.ndarray, *, copy: bool = True
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Read cells that lie close together into one buffer, if route 1 holds; give their offsets too."""
         if not (placement := self._placement()):
             return None
         page = np.searchsorted(placement[0], befores, "right") - 1
@@ -100,7 +102,8 @@ class Chunk:
         low, high = int(starts[0]), int(starts[-1] + 4 + sizes[-1])
         if high - low > 1.25 * (sizes + 4).sum() or (np.diff(starts) <= 0).any():
             return None
-        content = np.frombuffer(self.file.read(low, high), np.uint8).copy()
+        content = np.frombuffer(self.file.read(low, high), np.uint8)
+        content = content.copy() if copy else content
         prefixes = content[(starts - low)[:, None] + np.arange(4)].view("<u4")[:, 0]
         return (content, starts - low + 4) if np.array_equal(prefixes, sizes) else None
 
