@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from crab_xarray.codecs.ffmpeg import executable
+from crab_xarray.codecs.timing import PLAYABLE_RATES
 from crab_xarray.errors import InvalidError, quoted
 from crab_xarray.model.domain import SPACE_KINDS
 from crab_xarray.model.layout import parse_mime
@@ -76,7 +77,8 @@ def _mp4(array: np.ndarray, kinds: Sequence[str], rate: float | None, quality: i
     frames = _channels_last(array, kinds, 3)
     if frames.dtype != np.uint8 or frames.shape[3] not in (1, 3):
         raise InvalidError(f"MP4 takes uint8 frames in grey or RGB, not {array.dtype} of shape {array.shape}")
-    return encode_video(frames, frames.shape[1:], rate if rate and 0.01 <= rate <= 1000 else 30.0, quality)
+    low, high = PLAYABLE_RATES
+    return encode_video(frames, frames.shape[1:], rate if rate and low <= rate <= high else 30.0, quality)
 
 
 def _flac(array: np.ndarray, kinds: Sequence[str], rate: float | None) -> bytes:

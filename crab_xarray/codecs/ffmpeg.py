@@ -11,6 +11,7 @@ import time
 import weakref
 from collections import deque
 from contextlib import suppress
+from functools import cache
 from typing import IO, Any, cast
 
 from crab_xarray.codecs.base import Declared
@@ -21,6 +22,8 @@ from crab_xarray.storage.blob import Blob
 DEMUXERS = {
     "video/mp4": "mov",
     "video/matroska": "matroska",
+    "video/avi": "avi",
+    "video/mp2t": "mpegts",
     "audio/matroska": "matroska",
     "audio/mpeg": "mp3",
     "audio/ogg": "ogg",
@@ -29,6 +32,7 @@ DEMUXERS = {
 _FRAME = re.compile(
     rb"\[Parsed_showinfo_\d+ @ \w+\] (?:\[info\] )?n: *\d+ pts: *(\S+) .*? s:(\d+)x(\d+) .*?type:(.)"
 )
+_DAMAGE = re.compile(rb"\] (corrupt decoded frame|Error submitting packet to decoder|Decoding error)")
 _RUNNING: weakref.WeakSet[Process] = weakref.WeakSet()
 
 
@@ -36,6 +40,14 @@ def executable() -> str:
     import imageio_ffmpeg
 
     return imageio_ffmpeg.get_ffmpeg_exe()
+
+
+@cache
+def sample_depths() -> dict[str, int]:
+    """Give the bits of each pixel format's widest component. A name such as rgb48 may count them all."""
+    with Process(["-pix_fmts"]) as run:
+        rows = re.findall(r"^\S{5} (\w+) +\d+ +\d+ +([\d-]+)", run.output().decode(), re.M)
+    return {name: max(map(int, depths.split("-"))) for name, depths in rows}
 
 
 def demuxer_for(blob: Blob, declared: Declared | None) -> str:
@@ -55,7 +67,6 @@ class Input:
             raise InvalidError("the blob is empty")
         self._file, start = blob._on_disk()
         url = f"subfile,,start,{start},end,{start + blob.size},,:file:{self._file.path}"
-        self.demuxer = demuxer
         self._arguments = ["-protocol_whitelist", "subfile,file", "-f", demuxer, "-i", url]
 
     def run(self, before: list[str], after: list[str]) -> Process:
@@ -83,6 +94,8 @@ class _Watch:
         while piece := cast(IO[bytes], self.child.stderr).read(65536):
             *lines, pending = (pending[-4096:] + piece).split(b"\n")
             for line in lines:
+                if _DAMAGE.search(line):
+                    self.frames.put(())
                 if frame := _FRAME.match(line):
                     self.frames.put(frame.groups())
                 elif error := re.search(rb"^(?:\[[^\]]*\] )*\[(?:error|fatal)\] (.*)", line):
@@ -154,7 +167,10 @@ class Process:
             view = view[count:]
 
     def frame_info(self) -> tuple[bytes, ...] | None:
-        """Give the timestamp, width, height and picture type of the next frame to pass a showinfo filter."""
+        """Give the timestamp, width, height and picture type of the next frame to pass a showinfo filter.
+
+        It is empty where the decoder found damage, and None at the end.
+        """
         return self._wait(self._watch.frames.get)
 
     def output(self) -> bytes:

@@ -11,95 +11,155 @@ from itertools import pairwise
 
 import numpy as np
 
+from crab_xarray.codecs import containers
 from crab_xarray.codecs.base import Declared, Decoder
-from crab_xarray.codecs.ffmpeg import Input, Process, demuxer_for, parse_framecrc
-from crab_xarray.codecs.frames import CHROMA, LostFrame, VideoDecoder, declares
+from crab_xarray.codecs.ffmpeg import Input, Process, parse_framecrc, sample_depths
+from crab_xarray.codecs.frames import CHROMA, NO_VIDEO, Disordered, LostFrame, VideoDecoder
+from crab_xarray.codecs.numbering import NO_TIME, Listing, Numbering
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.blob import Blob
 
-_KEYFRAME, _HIDDEN = 1, 4
-_NO_TIME = -(2**63)
+_KEYFRAME, _CORRUPT, _HIDDEN = 1, 2, 4
 _NEAR = 12  # frames that are cheaper to read and drop than to seek past
+_VIDEO = ["-map", "0:V:0"]
+
+
+def _edit_options(edits: bool) -> list[str]:
+    return [] if edits else ["-ignore_editlist", "1"]
 
 
 class FfmpegVideo(VideoDecoder):
     """Video decoded by at most one ffmpeg process, which needs the whole blob."""
 
     def __init__(self, blob: Blob, declared: Declared | None) -> None:
-        super().__init__()
-        self._input = Input(blob, demuxer_for(blob, declared))
+        super().__init__(blob, declared)
+        self._input = Input(blob, self._demuxer)
         self._process: Process | None = None
         self._next = 0
-        has_edits = self._input.demuxer == "mov"
-        self._index(["-ignore_editlist", "1"] if has_edits else [], declared)
-        if has_edits and not declares(declared, self.shape[0]):
-            every_frame = dict(vars(self))
-            self._index([], declared)
-            if not declares(declared, self.shape[0]):
-                vars(self).update(every_frame)
+        try:
+            count = self._number().count
+        except InvalidError as error:
+            if re.search(r"matches no streams|for option .map.|does not contain any stream", str(error)):
+                error = InvalidError(NO_VIDEO)
+            containers.explain(blob, self._demuxer)
+            raise error from None
+        pixels = re.search(r"^  Stream #0:0.*?: Video: .*?, (\w+)", self._log, re.M)
+        name = pixels[1] if pixels else ""
+        self._describe(count, *self._size, name, 8 if name == "yuv420p" else sample_depths().get(name, 8))
+        if turn := re.search(r"^ +display ?matrix: rotation of (-?[\d.]+)", self._log, re.M | re.I):
+            self._turn(float(turn[1]))
 
-    def _index(self, options: list[str], declared: Declared | None) -> None:
-        self._options = ["-noautorotate", *options]
-        with self._input.run(options, ["-map", "0:V:0", "-c", "copy", "-copyinkf", "-f", "framecrc"]) as run:
+    def _list(self, edits: bool) -> Listing:
+        with self._input.run(
+            _edit_options(edits), [*_VIDEO, "-c", "copy", "-copyinkf", "-f", "framecrc"]
+        ) as run:
             header, packets = parse_framecrc(run.output())
-        if not packets:
+        if not (packets := [packet for packet in packets if int(packet[3])]):
             raise InvalidError("the video has no frames")
-        times = np.array([int(packet[1]) for packet in packets])
+        decoding, times = np.array([(int(packet[0]), int(packet[1])) for packet in packets]).T
         flags = np.array(
             [int(p[5][3:], 16) if p[5:] and p[5].startswith(b" F=") else _KEYFRAME for p in packets]
         )
-        self._tick = Fraction(header["tb"])
-        library = tuple(map(int, re.findall(r"\d+", header.get("software", ""))))
-        self._scale = f"scale={CHROMA}" if library >= (61, 7) else "scale"  # the option came in 7.1
-        self._timed = _NO_TIME not in times and len(np.unique(times)) == len(times)
-        self._times = np.sort(times[flags & _HIDDEN == 0])
-        keys = np.sort(times[flags & _KEYFRAME != 0])
+        self._tick, self._codec = Fraction(header["tb"]), header["codec_id"]
+        # The options for chroma and cropping came in 7.1.
+        self._modern = tuple(map(int, re.findall(r"\d+", header.get("software", "")))) >= (61, 7)
         width, height = map(int, header["dimensions"].split("x"))
-        stream = run.log.partition("\nOutput #0")[2]
-        depth = re.search(r"^  Stream #0:0.*?: Video: .*?, [a-z]+(?:\d{3}p)?(\d+)[lb]e\b", stream, re.M)
-        turn = re.search(r"^ +display ?matrix: rotation of (-?[\d.]+)", stream, re.M | re.I)
-        facts = (int(depth[1]) if depth else 8, float(turn[1]) if turn else 0, declared)
-        self._describe((len(self._times), height, width), *facts)
-        if self._timed and len(self._times) and (not len(keys) or self._times[0] < keys[0]):
-            # A stream cut inside a group of pictures starts with frames that cannot be decoded.
-            with self._start(None, None) as process:
-                first = process.frame_info()
-            self._times = self._times[self._times >= int(first[0])] if first else self._times[:0]
-            self._describe((len(self._times), height, width), *facts)
-        self._keys = np.searchsorted(self._times, keys) if self._timed else np.zeros(1, int)
-        span = (self._times[-1] - self._times[0]) * self._tick if self._timed and self.shape[0] > 1 else 0
-        stated = re.search(r", ([\d.]+) fps", stream)
-        self.rate = float((self.shape[0] - 1) / span) if span else None
-        if stated and (not span or abs(span - (self.shape[0] - 1) / float(stated[1])) <= self._tick):
-            self.rate = float(stated[1])  # the container's clock is too coarse to say otherwise
+        self._size, self._log = (height, width), run.log.partition("\nOutput #0")[2]
+        key, hidden, suspect = (flags & flag != 0 for flag in (_KEYFRAME, _HIDDEN, _CORRUPT))
+        return Listing(edits, self._codec, height * width, times, decoding, key, hidden, suspect)
 
-    def _start(self, seek: int | None, first: int | None) -> Process:
-        before = ["-xerror", "-err_detect", "explode", *self._options]
-        if seek is not None:
-            moment = f"{float(self._times[seek] * self._tick) + 1e-6:.6f}"
-            before += ["-noaccurate_seek", "-seek_timestamp", "1", "-ss", moment]
-        chosen = [] if first is None else [f"select=gte(pts\\,{self._times[first]})"]
-        filters = ["showinfo=checksum=0", *chosen, self._scale, f"format={self._format}"]
-        self._anchored, self._skipping = seek is None, True
-        after = ["-map", "0:V:0", "-vf", ",".join(filters), "-fps_mode", "passthrough"]
-        return self._input.run(before, [*after, "-c:v", "rawvideo", "-threads", "1", "-f", "image2pipe"])
+    def _clock(self) -> tuple[float, list[float]]:
+        found = (re.search(rf", ([\d.]+)(k?) {name}", self._log) for name in ("tbr", "fps"))
+        return float(1 / self._tick), [float(rate[1]) * (1000 if rate[2] else 1) for rate in found if rate]
+
+    def _h264_parameters(self) -> bytes:
+        if self._codec != "h264":
+            return b""
+        # Matroska starts with the parameter sets as they are, even where the first picture lacks them.
+        with self._input.run([], [*_VIDEO, "-c", "copy", "-frames:v", "1", "-f", "matroska"]) as run:
+            return containers.codec_private(Blob(run.output()))
+
+    def _run(
+        self, listing: Listing, strict: bool, seek: list[str], drop: list[str], after: list[str]
+    ) -> Process:
+        """Decode all but the packets for which a ``drop`` expression holds."""
+        before = ["-noautorotate", *_edit_options(listing.edits), *seek]
+        before += ["-apply_cropping", "codec"] if self._modern else []
+        before += ["-err_detect", "explode"] if strict else []
+        before += [] if listing.suspect.any() else ["-xerror"]  # which would stop at a sound packet too
+        before += ["-bsf:v", "noise=amount=0:drop=" + "+".join(drop).replace(",", "\\,")] if drop else []
+        return self._input.run(before, [*_VIDEO, "-fps_mode", "passthrough", *after])
+
+    def _play(self, listing: Listing, first: int, stop: int, strict: bool) -> list[int] | None:
+        drop, times = [f"lt(n,{first})", f"gte(n,{stop})"], []
+        with self._run(listing, strict, [], drop, ["-vf", "showinfo=checksum=0", "-f", "null"]) as run:
+            for info in iter(run.frame_info, None):
+                if not info:
+                    return None
+                self._check_size(len(times), (int(info[2]), int(info[1])), self._size)
+                times.append(NO_TIME if info[0] == b"NOPTS" else int(info[0]))
+            with suppress(InvalidError):
+                run.finish()
+                return times
+        return None
+
+    def _adopt(self, numbering: Numbering) -> None:
+        super()._adopt(numbering)
+        self._times = numbering.times
+        # A palette travels with the first packet alone.
+        self._keys = (
+            np.zeros(1, int) if self._times is None or ", pal8" in self._log else numbering.keyframes()
+        )
+
+    def _start(self, seek: int | None, first: int) -> Process:
+        numbering, times = self._numbering, self._times
+        assert numbering is not None
+        listing, start, options = numbering.listing, int(numbering.firsts[0]), []
+        if seek is not None and times is not None and self._demuxer == "mpegts":
+            # It has no index, so a seek would not land on a keyframe.
+            start = int(numbering.firsts[listing.times[numbering.firsts] <= times[seek]].max(initial=start))
+        elif seek is not None and times is not None:
+            moment = f"{float(times[seek] * self._tick) + 1e-6:.6f}"
+            start, options = 0, ["-noaccurate_seek", "-seek_timestamp", "1", "-ss", moment]
+        drop = [f"lt(n,{start})"] if start else []
+        if numbering.stop < len(listing.times):
+            drop.append(f"eq(pts,{listing.times[-1]})" if options else f"gte(n,{numbering.stop})")
+        chosen = [] if times is None else [f"select=gte(pts\\,{times[first]})"]
+        scale = f"scale={self._scaling}" + (f":{CHROMA}" if self._modern else "")
+        filters = ",".join(["showinfo=checksum=0", *chosen, scale, f"format={self._format}"])
+        self._anchored, self._skipping, self._passed = seek is None, True, -1
+        after = ["-vf", filters, "-c:v", "rawvideo", "-threads", "1", "-f", "image2pipe"]
+        return self._run(listing, not self._cut, options, drop, after)
+
+    def _place(self, time: bytes) -> int:
+        """Give the number of the frame that was just decoded, or -1 for one to pass over."""
+        if self._times is None:
+            return self._next
+        if time == b"NOPTS":
+            raise Disordered(f"frame {self._next} cannot be decoded")
+        place = int(np.searchsorted(self._times, int(time)))
+        listed = place < len(self._times) and self._times[place] == int(time)
+        if self._passed >= 0 and not self._examined and not (listed and place == self._passed + 1):
+            raise Disordered(f"frame {self._next} cannot be decoded")
+        if not listed and place > self._next:
+            raise LostFrame(f"frame {self._next} cannot be decoded")
+        self._passed = place if listed and self._anchored else -1
+        return place if listed else -1
 
     def _pull(self, number: int, out: np.ndarray) -> None:
         assert self._process is not None
         while self._next <= number:
-            if (info := self._process.frame_info()) is None:
-                self._process.finish()
+            if not (info := self._process.frame_info()):
                 raise LostFrame(f"frame {self._next} cannot be decoded")
             # A "keyframe" that only starts a gradual refresh does not give the same pixels.
             self._anchored |= info[3] == b"I"
-            late = int(info[0]) - self._times[self._next] if self._timed else 0
+            late = self._place(info[0]) - self._next
             if late < 0 and self._skipping:
                 continue
             if late or not self._anchored:
-                raise LostFrame(f"frame {self._next} cannot be decoded")
+                raise (Disordered if late else LostFrame)(f"frame {self._next} cannot be decoded")
             self._skipping = False
-            if (size := (int(info[2]), int(info[1]))) != self.shape[1:3]:
-                raise InvalidError(f"frame {self._next} has shape {size}, not {self.shape[1:3]}")
+            self._check_size(self._next, (int(info[2]), int(info[1])), self._coded)
             self._process.fill(out)
             self._next += 1
 
@@ -113,7 +173,7 @@ class FfmpegVideo(VideoDecoder):
     def _origin(self, number: int) -> int:
         return self._next if self._is_onward(number) else max(self._earlier_keys(number), default=0)
 
-    def _decode(self, number: int, out: np.ndarray | None) -> np.ndarray:
+    def _reach(self, number: int, out: np.ndarray | None) -> np.ndarray:
         out = self._blank() if out is None else out
         if self._is_onward(number):
             with suppress(InvalidError):
@@ -125,8 +185,8 @@ class FfmpegVideo(VideoDecoder):
         ends = [*earlier, int(self._keys[self._keys > number].min(initial=self.shape[0]))]
         for seek in [*[(start + stop) // 2 for start, stop in pairwise(ends) if start > 0][::-1], None]:
             self._stop()
-            self._next = number if self._timed else 0
-            self._process = self._start(seek, number if self._timed else None)
+            self._next = 0 if self._times is None else number
+            self._process = self._start(seek, number)
             try:
                 self._pull(number, out)
                 break
@@ -141,7 +201,7 @@ class FfmpegVideo(VideoDecoder):
         return picture
 
     def _weight(self) -> int:
-        return math.prod(self.shape[1:]) * self.dtype.itemsize
+        return math.prod(self._coded) * self.shape[3] * self.dtype.itemsize
 
     def _stop(self) -> None:
         if self._process is not None:
@@ -154,12 +214,12 @@ def open_ffmpeg_video(blob: Blob, declared: Declared | None) -> Decoder:
 
 
 def open_video(blob: Blob, declared: Declared | None) -> Decoder:
-    """Decode with PyAV where it is installed, since it reads by range, and else with ffmpeg."""
-    if declared is not None and find_spec("av") is not None:
+    """Decode with PyAV, since it reads by range, and with ffmpeg what PyAV cannot."""
+    if find_spec("av") is not None:
         from crab_xarray.codecs import packets, pyav
 
         # An older PyAV may be installed for some other package's sake.
         if packets.VERSION >= 18:
-            with suppress(packets.Unindexable):
+            with suppress(packets.Unsupported):
                 return pyav.open_pyav_video(blob, declared)
     return FfmpegVideo(blob, declared)
