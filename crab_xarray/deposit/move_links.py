@@ -62,7 +62,7 @@ def move_links(
     moves = _frame(list(spans.each_group(_moves, moving))).drop_duplicates().sort_values("second")
     seconds, uuids = moves["second"].to_numpy(np.int64), pa.array(moves["uuid"])
     starts, stops = np.searchsorted(seconds, lows), np.searchsorted(seconds, highs, "right")
-    near = {groups[n]: uuids[starts[n] : stops[n]] for n in np.flatnonzero(starts < stops)}
+    near = {groups[n]: uuids[starts[n] : stops[n]] for n in np.flatnonzero(starts < stops).tolist()}
     found = spans.each_group(lambda *group: _targets(near[group], as_of, *group), list(near))
     moves = moves.merge(_frame(list(found)).dropna().drop_duplicates(), how="left", indicator=True)
     moves = moves.loc[moves["_merge"] == "left_only", ["uuid", "second"]]

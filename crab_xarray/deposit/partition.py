@@ -116,9 +116,8 @@ class Partition:
         remote = any(piece.file.remote and piece.opened is None for piece in self.pieces)
         files = tuple(concurrently(lambda piece: piece.open(self.whole), list(self.pieces), remote))
         pieces = dict(zip(files, self.pieces, strict=True))
-        settings = self.settings
-        how = {"as_of": settings.as_of, "verify": settings.verify, "prefixes": settings.prefixes}
-        return PartitionSource(files, **how, partition=self, pieces=pieces, skipped=frozenset(skipped))
+        how = self.settings.as_of, self.settings.verify, self.settings.prefixes
+        return PartitionSource(files, *how, partition=self, pieces=pieces, skipped=frozenset(skipped))
 
     def all_but(self, fields: Collection[str]) -> set[str]:
         """Name the columns that play no part in which regions there are, nor in these fields."""

@@ -68,7 +68,8 @@ class StoredRows:
         chunks = [row_group.chunk for row_group in data_rows.row_groups]
         usual = np.array([0 if chunk is None else chunk.expanded // chunk.rows for chunk in chunks], np.int64)
         for batch in columnar.runs(np.cumsum(usual[data_rows.row_group[rows]]) // _BATCH_BYTES):
-            stored, cells = np.sort(rows[batch]), {}
+            stored = np.sort(rows[batch])
+            cells: dict[int, Buffer | None] = {}
             for run in columnar.runs(data_rows.row_group[stored]):
                 some = stored[run]
                 if (chunk := chunks[data_rows.row_group[some[0]]]) is None:

@@ -215,7 +215,8 @@ def test_seconds_of_text(texts):
 def test_a_shuffled_log_is_not_read_for_each_partition(options, tmp_path, reads):
     dep = cx.open_deposit(f"counted://{survey(tmp_path, 10, 100, True, **options)}")
     for part in dep.partitions(max_rows=200):
-        assert len(blob := pickle.dumps(part)) < 2000
+        blob = pickle.dumps(part)
+        assert len(blob) < 2000
         with pickle.loads(blob) as part:
             assert part.regions.label.value_counts().to_dict() == {"a": 50, "b": 50}
     footers = 10 * len(dep._source.files[-1].footer.raw)
