@@ -43,6 +43,22 @@ class Declared:
     bit_depth: int | None = None
 
 
+@dataclass(frozen=True)
+class PageAxis:
+    """One of the axes that a stack's pages unfold into: ``t``, ``z``, ``c`` or ``series``. Steps are in SI."""
+
+    role: str
+    size: int
+    step: float | None = None
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """The kinds that a row may give it, ours first. Three chromatic channels would be taken for RGB."""
+        return {"t": ("temporal",), "z": ("spatial",), "c": ("feature", "chromatic")}.get(
+            self.role, ("feature",)
+        )
+
+
 class Decoder(ABC):
     """An open blob whose parts can be decoded on their own.
 
@@ -73,6 +89,9 @@ class Decoder(ABC):
     orientation: int = 1
     _thread_safe = False
     _mime_type: str | None = None  # what the bytes are, where the decoder can tell and a suffix may lie
+    _page_axes: tuple[PageAxis, ...] = ()  # from the slowest to the fastest, where a header states them
+    _pixel: tuple[float | None, float | None] = (None, None)  # metres along y and x
+    _is_rgb = True  # whether three or four channels of a picture are red, green, blue and alpha
     _notice: str | None = None  # how the file differs from its own header, for whoever writes it
 
     @abstractmethod

@@ -8,10 +8,20 @@ import threading
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from itertools import permutations
 
 import numpy as np
 
-from crab_xarray.codecs.base import ArrayDecoder, Codec, Declared, Decoder, OuterKey, as_array, mismatch
+from crab_xarray.codecs.base import (
+    ArrayDecoder,
+    Codec,
+    Declared,
+    Decoder,
+    OuterKey,
+    PageAxis,
+    as_array,
+    mismatch,
+)
 from crab_xarray.errors import InvalidError
 from crab_xarray.model.domain import SPACE_KINDS
 from crab_xarray.model.layout import Axis
@@ -34,6 +44,17 @@ def _match_plane(height: int, width: int, channels: int, declared: Declared) -> 
             others.pop()
         pairs = list(zip(others, others[1:], strict=False))[::-1]  # noqa: RUF007
     return next(((y, x) for y, x in pairs if (extents[y], extents[x]) == (height, width)), None)
+
+
+def unfold_pages(pages: Sequence[PageAxis], axes: Sequence[int], declared: Declared) -> tuple[int, list[int]]:
+    """Put declared axes in the order of a header's, and count the kinds that agree: -1 if the sizes do not."""
+    best = (-1, list(axes))
+    for order in permutations(axes) if len(axes) == len(pages) else ():
+        pairs = list(zip(order, pages, strict=True))
+        if all(declared.extents[axis] == page.size for axis, page in pairs):
+            agreeing = sum(declared.kinds[axis] in page.kinds for axis, page in pairs)
+            best = (agreeing, list(order)) if agreeing > best[0] else best
+    return best
 
 
 def match_axes(
@@ -124,6 +145,8 @@ class Conformed:
         if mapping is None:
             self.close()
             raise mismatch(shape, declared)
+        if decoder._page_axes:
+            mapping[0] = unfold_pages(decoder._page_axes, mapping[0], declared)[1]
         self._mapping = mapping
 
     def disagreements(self, axes: Sequence[Axis]) -> list[str]:

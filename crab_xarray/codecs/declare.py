@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from crab_xarray.codecs.base import Declared, Decoder
-from crab_xarray.codecs.conform import match_axes, open_decoder
+from crab_xarray.codecs.conform import match_axes, open_decoder, unfold_pages
 from crab_xarray.codecs.registry import find_codec
 from crab_xarray.errors import InvalidError, MediaWarning, quoted, warn
 from crab_xarray.model import extras
@@ -27,6 +27,30 @@ def check_types(domain_types: Sequence[str] | None, ndim: int) -> None:
         )
 
 
+def _domain(kind: str, step: float | None) -> str:
+    return f"{kind} {step!r} {'s' if kind == 'temporal' else 'm'}" if step else kind
+
+
+def _own_axes(decoder: Decoder, mime_type: str, unfold: bool) -> list[tuple[int, str]]:
+    """Give the extent and domain type of each axis, as the file has them."""
+    sizes = dict(zip(decoder.axes or (), map(int, decoder.shape), strict=True))
+    space = "angular" if mime_type.startswith("video/") else "spatial"
+    rgb = "y" in sizes and sizes.get("channel") in (3, 4) and decoder._is_rgb
+    texts = {
+        "y": _domain(space, decoder._pixel[0]),
+        "x": _domain(space, decoder._pixel[1]),
+        "time": _domain("temporal", decoder.rate and 1 / decoder.rate),
+        "channel": "chromatic" if rgb else "feature",
+    }
+    axes = []
+    for role, size in sizes.items():
+        if role == "page" and unfold and decoder._page_axes:
+            axes += [(page.size, _domain(page.kinds[0], page.step)) for page in decoder._page_axes]
+        elif size != 1 or role not in ("page", "channel"):
+            axes.append((size, texts.get(role, "feature")))
+    return axes
+
+
 def _media_layout(
     decoder: Decoder, mime_type: str, given: Sequence[str] | None
 ) -> tuple[list[int], Sequence[str]]:
@@ -34,27 +58,24 @@ def _media_layout(
     if decoder.axes is None:
         check_types(given, len(decoder.shape))
         return list(decoder.shape), given or [""] * len(decoder.shape)
-    sizes = dict(zip(decoder.axes, map(int, decoder.shape), strict=True))
-    roles = [role for role, size in sizes.items() if size != 1 or role not in ("page", "channel")]
+    own = _own_axes(decoder, mime_type, unfold=True)
     if given is None:
-        space = "angular" if mime_type.startswith("video/") else "spatial"
-        texts = {
-            "y": space,
-            "x": space,
-            "time": f"temporal {1 / decoder.rate!r} s" if decoder.rate else "temporal",
-        }
-        texts |= {"channel": "chromatic"} if "y" in sizes and sizes.get("channel") in (3, 4) else {}
-        return [sizes[role] for role in roles], [texts.get(role, "feature") for role in roles]
+        return [size for size, _ in own], [text for _, text in own]
+    if len(given) < len(own):
+        own = _own_axes(decoder, mime_type, unfold=False)
+    sizes = dict(zip(decoder.axes, map(int, decoder.shape), strict=True))
     if mime_type.startswith("video/") and len(given) == 3:
-        sizes["channel"], roles = 1, roles[:3]
+        sizes["channel"], own = 1, own[:3]
     kinds = tuple(parse_domain(text).kind for text in given)
-    extents = [sizes[role] for role in roles] + [1] * (len(given) - len(roles))
-    for order in permutations(extents) if len(extents) == len(given) <= 6 else ():
-        if match_axes(
-            tuple(sizes.values()), decoder.axes, Declared(mime_type, order, kinds, decoder.dtype), False
-        ):
-            return list(order), given
-    raise InvalidError(f"domain_types {quoted(given)} do not suit media whose axes are {sizes}")
+    extents = [size for size, _ in own] + [1] * (len(given) - len(own))
+    fitting = []
+    for order in dict.fromkeys(permutations(extents)) if len(extents) == len(given) <= 7 else ():
+        declared = Declared(mime_type, order, kinds, decoder.dtype)
+        if mapping := match_axes(tuple(sizes.values()), decoder.axes, declared, False):
+            fitting.append((unfold_pages(decoder._page_axes, mapping[0], declared)[0], list(order)))
+    if not fitting:
+        raise InvalidError(f"domain_types {quoted(given)} do not suit media whose axes are {sizes}")
+    return max(fitting, key=lambda found: found[0])[1], given
 
 
 def _open(blob: Blob, mime_type: str) -> Decoder:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import re
 import zlib
+from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from crab_xarray.codecs.base import Declared, Decoder, OuterKey, outer, within
 from crab_xarray.codecs.ffmpeg import Input, Process, demuxer_for, parse_framecrc
 from crab_xarray.errors import InvalidError
+from crab_xarray.model.layout import Axis
 from crab_xarray.storage.blob import Blob
 
 _NEAR = 200  # frames that are cheaper to decode and drop than to seek past
@@ -25,12 +27,39 @@ _STREAM = re.compile(
     r"^  Stream #0:\d+\S*: Audio: (\w+).*?, (\d+) Hz, [^,]+, (u8|s16|s32|flt|dbl)p?(?: \((\d+) bit\))?", re.M
 )
 _INTEGER_BITS = {"u8": 8, "s16": 16, "s32": 32}
+# ffmpeg moves the channels of Vorbis and Opus into loudspeaker order. These are where each stored one went.
+_STORED_ORDER = {
+    3: (0, 2, 1),
+    5: (0, 2, 1, 3, 4),
+    6: (0, 2, 1, 4, 5, 3),
+    7: (0, 2, 1, 5, 6, 4, 3),
+    8: (0, 2, 1, 6, 7, 4, 5, 3),
+}
 
 
-class PackedAudio(Decoder):
-    """Sound whose samples can be counted only by decoding it from the start."""
+class Sound(Decoder):
+    """Samples at a steady rate. The file holds ``_held`` of them, which a row may not all declare."""
 
     axes = ("time", "channel")
+    _held: int | None = None
+
+    def _count_held(self) -> int | None:
+        return self._held
+
+    def _disagreements(self, axes: Sequence[Axis]) -> list[str]:
+        found = []
+        if (held := self._count_held()) not in (None, self.shape[0]):
+            found.append(f"the row declares {self.shape[0]:,} samples, but the sound holds {held:,}")
+        for domain in (axis.domain for axis in axes if axis.domain.kind == "temporal"):
+            # The margin allows for a rounded step, or a calibrated clock.
+            if domain.step and domain.unit == "s" and self.rate and abs(domain.step * self.rate - 1) > 1e-3:
+                found.append(f"the row declares {1 / domain.step:g} Hz, but the sound has {self.rate:g} Hz")
+        return found
+
+
+class PackedAudio(Sound):
+    """Sound whose samples can be counted only by decoding it from the start."""
+
     _wire: np.dtype
 
     def __init__(self, blob: Blob, demuxer: str, declared: Declared | None) -> None:
@@ -54,6 +83,10 @@ class PackedAudio(Decoder):
             self.bit_depth = self.dtype.itemsize * 8
             self._format = f"f{self.bit_depth}le"
         self._scan(declared)
+        moved = stream[1] == "vorbis" or (
+            stream[1] == "opus" and not re.search("channels|ambisonic", stream[0])
+        )
+        self._order = _STORED_ORDER.get(self.shape[1]) if moved else None
 
     def _run(self, before: list[str], after: list[str]) -> Process:
         strict = ["-xerror", "-err_detect", "crccheck+explode"] if self.dtype.kind != "f" else []
@@ -125,7 +158,7 @@ class PackedAudio(Decoder):
                 values = self._frames(int(first), int(min(last + 1, first + _BATCH)))
                 if self.dtype.kind != "f":
                     values = (values >> 32 - (self.bit_depth or 0)) + (128 if self.dtype.kind == "u" else 0)
-                self._last = (int(self._edges[first]), values)
+                self._last = (int(self._edges[first]), values[:, self._order] if self._order else values)
             start, values = self._last
             which, inner = within(times, start, start + len(values))
             out[which] = outer(values, (inner, key[1]))

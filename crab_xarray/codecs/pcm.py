@@ -1,12 +1,17 @@
-"""WAV and FLAC through soundfile, which reads a window by range."""
+"""WAV, AIFF and FLAC through soundfile, which reads a window by range."""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import soundfile
 
+from crab_xarray.codecs import flac, riff
 from crab_xarray.codecs.base import Declared, Decoder, OuterKey, outer, within
-from crab_xarray.codecs.packed_audio import PackedAudio
+from crab_xarray.codecs.packed_audio import PackedAudio, Sound
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.blob import Blob, GuardedReader
 
@@ -23,18 +28,35 @@ _WINDOW = 2**18
 _GAP = 2**15
 
 
-class PcmAudio(Decoder):
+class _MendedReader(GuardedReader):
+    """Reads a blob as if it held ``patch`` at byte ``at``."""
+
+    def __init__(self, blob: Blob, at: int = 0, patch: bytes = b"") -> None:
+        super().__init__(blob, 16 * 1024)
+        self._at, self._patch = at, patch
+
+    def readinto(self, buffer: Any) -> int:
+        start, count = self.tell(), super().readinto(buffer)
+        low, high = max(start, self._at), min(start + count, self._at + len(self._patch))
+        if low < high:
+            memoryview(buffer).cast("B")[low - start : high - start] = self._patch[
+                low - self._at : high - self._at
+            ]
+        return count
+
+
+class PcmAudio(Sound):
     """Sound through libsndfile, which seeks to the exact sample."""
 
-    axes = ("time", "channel")
-
-    def __init__(self, blob: Blob, formats: tuple[str, ...]) -> None:
-        self._reader = GuardedReader(blob, 16 * 1024)
+    def __init__(self, reader: GuardedReader, formats: Sequence[str], **raw: Any) -> None:
+        self._reader = reader
         try:
-            self._file = soundfile.SoundFile(self._reader)
+            self._file = soundfile.SoundFile(reader, **raw)
         except soundfile.LibsndfileError as error:
-            self._reader.raise_failure()
-            raise InvalidError(f"the blob is not {formats[0]} ({error.error_string})") from None
+            reader.raise_failure()
+            raise InvalidError(
+                f"the blob is not {formats[0]}, or is cut short ({error.error_string})"
+            ) from None
         if (found := self._file.format) not in formats:
             self._file.close()
             raise InvalidError(f"the blob is {found}, not {formats[0]}")
@@ -73,21 +95,91 @@ class PcmAudio(Decoder):
         self._file.close()
 
 
+def _declares(declared: Declared | None, frames: int, channels: int) -> bool:
+    return declared is not None and math.prod(declared.extents) == frames * channels
+
+
+def _part_of(blob: Blob, start: int, size: int) -> Blob:
+    return Blob(blob._file, blob._offset + start, size)
+
+
+def _misstated(stated: int, held: int) -> str:
+    said = f"{stated:,} samples" if stated else "no length"
+    return f"its header states {said}, as in an unfinished recording; the {held:,} samples that it holds are used"
+
+
+def _open_samples(blob: Blob, samples: riff.Samples, declared: Declared | None, kind: str) -> Decoder:
+    """Read the samples without their header, whose length libsndfile would believe."""
+    frame = samples.width * samples.channels
+    stated, room = samples.stated // frame, max(blob.size - samples.start, 0) // frame
+    frames = held = min(max(riff.held_bytes(blob, samples), 0) // frame, room)
+    if _declares(declared, min(stated, room), samples.channels):
+        frames = min(stated, room)
+    decoder = PcmAudio(
+        _MendedReader(_part_of(blob, samples.start, frames * frame)),
+        (kind, "RAW"),
+        format="RAW",
+        subtype=samples.subtype,
+        endian=samples.order.upper(),
+        channels=samples.channels,
+        samplerate=1,
+    )
+    decoder.rate, decoder._held = samples.rate, held
+    if held != stated:
+        decoder._notice = _misstated(stated, held)
+    spare = 8 * samples.width - samples.valid_bits
+    if spare > 0 and decoder.dtype.kind == "i" and samples.subtype.startswith("PCM"):
+        if declared is not None:  # a row may count the whole sample
+            narrow = (declared.bit_depth or 0) <= samples.valid_bits
+        else:  # a header may be wrong about the spare bits
+            starts = {0, frames // 2, max(frames - _GAP, 0)}
+            narrow = not any((decoder._window(at, min(at + _GAP, frames)) % 2**spare).any() for at in starts)
+        decoder.bit_depth = samples.valid_bits if narrow else decoder.bit_depth
+    return decoder
+
+
 def open_wav(blob: Blob, declared: Declared | None) -> Decoder:
-    return PcmAudio(blob, ("WAV", "WAVEX", "RF64", "W64"))
+    if samples := riff.wav_samples(blob):
+        return _open_samples(blob, samples, declared, "WAV")
+    reader = _MendedReader(blob, 0, b"RF64" if blob.read(0, 4) == b"BW64" else b"")
+    decoder = PcmAudio(reader, ("WAV", "WAVEX", "RF64", "W64"))
+    if declared is None and not decoder.shape[0]:
+        for name, start, _ in riff.chunks(blob):
+            if name == b"data" and start < blob.size:
+                decoder.close()
+                raise InvalidError("the WAV is unfinished: it is compressed, and its header states no length")
+    return decoder
+
+
+def open_aiff(blob: Blob, declared: Declared | None) -> Decoder:
+    if samples := riff.aiff_samples(blob):
+        return _open_samples(blob, samples, declared, "AIFF")
+    return PcmAudio(_MendedReader(blob), ("AIFF",))
+
+
+class _StatedFlac(PcmAudio):
+    """A FLAC whose row agrees with its header. Its end is looked at only to verify it."""
+
+    def __init__(self, blob: Blob, info: flac.StreamInfo) -> None:
+        super().__init__(_MendedReader(blob), ("FLAC",))
+        self._blob, self._info = blob, info
+
+    def _count_held(self) -> int | None:
+        found = flac.held_samples(self._blob, self._info)
+        return found and found[1]
 
 
 def open_flac(blob: Blob, declared: Declared | None) -> Decoder:
-    start, head = 0, blob.read(0, 26)
-    if head[:3] == b"ID3" and len(head) >= 10:
-        start = 10 + sum(
-            (byte & 127) << shift for byte, shift in zip(head[6:10], (21, 14, 7, 0), strict=True)
-        )
-        head = blob.read(start, start + 26)
-    if head[:4] != b"fLaC" or len(head) < 26:
-        raise InvalidError("the blob is not FLAC")
-    facts = int.from_bytes(head[18:26], "big")
-    bits, length = (facts >> 36 & 31) + 1, facts & (2**36 - 1)
-    if bits in (8, 16, 24) and length:
-        return PcmAudio(blob, ("FLAC",))
-    return PackedAudio(blob, "flac", declared)  # libsndfile cannot read these
+    info = flac.stream_info(blob)
+    usual = info.bits in (8, 16, 24)  # libsndfile reads no others
+    if usual and info.length and _declares(declared, info.length, info.channels):
+        return _StatedFlac(blob, info)
+    decoder: Sound
+    first, count, end = flac.held_samples(blob, info) or (None, 0, blob.size)
+    if usual and first == 0 and count:
+        decoder = PcmAudio(_MendedReader(_part_of(blob, 0, end), info.at, info.stating(count)), ("FLAC",))
+    else:
+        decoder = PackedAudio(_part_of(blob, 0, end), "flac", declared)
+    if decoder.shape[0] != info.length:
+        decoder._notice = _misstated(info.length, decoder.shape[0])
+    return decoder

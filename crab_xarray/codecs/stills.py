@@ -1,22 +1,30 @@
-"""PNG, JPEG and JPEG 2000. Each header is checked against the declared extents before decoding."""
+"""PNG, JPEG, JPEG 2000, BMP and GIF. Each header is checked against the declared extents before decoding."""
 
 from __future__ import annotations
 
 import io
 import logging
 import math
+import re
 import struct
+from collections.abc import Sequence
+from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import Image, JpegImagePlugin
+from PIL import BmpImagePlugin, GifImagePlugin, Image, JpegImagePlugin
 
 from crab_xarray.codecs.base import ArrayDecoder, Declared, Decoder, mismatch
-from crab_xarray.errors import InvalidError
+from crab_xarray.errors import InvalidError, naming
+from crab_xarray.model import extras
+from crab_xarray.model.domain import parse_domain
+from crab_xarray.model.layout import Axis
 from crab_xarray.model.limits import check_allocation
 from crab_xarray.storage.blob import Blob
 
 _ORIENTATION = 0x0112
+_JPEG_MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
+_GIF_DELAY = 100  # milliseconds, which browsers give to a frame that states none
 
 # libpng says this of every interlaced file, and then handles it.
 logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" not in record.getMessage())
@@ -65,21 +73,30 @@ def _jpeg_frame(data: bytes) -> tuple[int, ...]:
     raise InvalidError("the blob is not JPEG")
 
 
+def _without_trailer(data: bytes) -> bytes:
+    """Cut a JPEG after its end marker. Cameras append previews, depth maps and whole videos."""
+    at = 2
+    while marker := _JPEG_MARKER.search(data, at):
+        if marker[0] == b"\xff\xd9":
+            return data[: marker.end()]
+        at = marker.end() + int.from_bytes(data[marker.end() : marker.end() + 2], "big")
+    # libjpeg would fill in what is missing with grey.
+    raise InvalidError("the JPEG is damaged or cut short (no end marker)")
+
+
 def open_jpeg(blob: Blob, declared: Declared | None) -> Decoder:
     data = blob.read()
     marker, depth, height, width, channels = _jpeg_frame(data)
     _admit(height, width, min(channels, 3), declared)
-    try:
-        # libjpeg fills in what is missing with grey, and Pillow can be told to as well.
-        if data.rfind(b"\xff\xd9") < data.rfind(b"\xff\xda"):
-            raise ValueError("no end marker")
+    data, orientation = _without_trailer(data), 1
+    with naming("the JPEG is damaged or cut short", foreign=True):
         if depth != 8 or marker & 3 == 3:  # Pillow reads neither deep nor lossless JPEG
-            return _image(imagecodecs.jpeg8_decode(data), depth)
-        image: Image.Image = JpegImagePlugin.JpegImageFile(io.BytesIO(data))
-        orientation = image.getexif().get(_ORIENTATION, 1)
-        return _image(np.asarray(image if channels == 1 else image.convert("RGB")), 8, orientation)
-    except (OSError, RuntimeError, SyntaxError, ValueError) as error:
-        raise InvalidError(f"the JPEG is damaged or cut short ({error})") from None
+            pixels = imagecodecs.jpeg8_decode(data)
+        else:
+            image: Image.Image = JpegImagePlugin.JpegImageFile(io.BytesIO(data))
+            orientation = image.getexif().get(_ORIENTATION, 1)
+            pixels = np.asarray(image if channels == 1 else image.convert("RGB"))
+    return _image(pixels, depth, orientation)
 
 
 def open_jp2(blob: Blob, declared: Declared | None) -> Decoder:
@@ -97,3 +114,72 @@ def open_jp2(blob: Blob, declared: Declared | None) -> Decoder:
             f"the JPEG 2000 is damaged, cut short or of an unsupported kind ({error})"
         ) from None
     return _image(pixels, (depth & 127) + 1)
+
+
+def _declared_mode(declared: Declared | None, pixels: int, own: str) -> str:
+    """Give the mode with the declared number of channels, unless that would lose colour."""
+    channels = math.prod(declared.extents) / pixels if declared and pixels else 0
+    return "RGB" if channels == 3 else "RGBA" if channels == 4 else own
+
+
+def open_bmp(blob: Blob, declared: Declared | None) -> Decoder:
+    data = blob.read()
+    with naming("the blob is not BMP, or is cut short", foreign=True):
+        image = BmpImagePlugin.BmpImageFile(io.BytesIO(data))
+    _admit(image.height, image.width, 1, declared)
+    mode = _declared_mode(declared, image.height * image.width, "RGB" if image.mode == "P" else image.mode)
+    with naming("the BMP is damaged or cut short", foreign=True):
+        pixels = np.asarray(image.convert(mode))
+    return _image((pixels != 0).astype(np.uint8), 1) if mode == "1" else _image(pixels, 8)
+
+
+class _Animation(ArrayDecoder):
+    """The frames of a GIF as a player composes them. ``_times`` are their starts, if those are uneven."""
+
+    bit_depth = 8
+
+    def __init__(self, frames: np.ndarray, delays: list[int]) -> None:
+        super().__init__(frames, ("time", "y", "x", "channel")[: frames.ndim])
+        self.rate = 1000 / float(np.median(delays[:-1]))
+        times = np.cumsum([0, *delays[:-1]]) / 1000
+        self._times = times if np.abs(times * self.rate - np.arange(len(times))).max() > 0.5 else None
+
+    def _members(self, domain_types: Sequence[str]) -> dict[str, Any]:
+        own = parse_domain(f"temporal {1 / (self.rate or 1)!r} s")
+        marks = [parse_domain(text) == own for text in domain_types]
+        if self._times is None or not any(marks):
+            return {}
+        axis = {"values": extras.pack_array(self._times), "measured": True}
+        return {"axes": [axis if mark else {} for mark in marks]}
+
+    def _disagreements(self, axes: Sequence[Axis]) -> list[str]:
+        count, step = self.shape[0], 1 / (self.rate or 1)
+        times = np.arange(count) * step if self._times is None else self._times
+        return [
+            f"the row's times are up to {error:g} s from those of the frames"
+            for axis in axes
+            if axis.domain.kind == "temporal"
+            and axis.unit == "s"
+            and len(stated := axis.coordinates(count)) == count
+            if (error := np.abs(stated - stated[0] - times).max()) > step * 0.501
+        ]
+
+
+def open_gif(blob: Blob, declared: Declared | None) -> Decoder:
+    data = blob.read()
+    with naming("the blob is not GIF, or is cut short", foreign=True):
+        image = GifImagePlugin.GifImageFile(io.BytesIO(data))
+        count = image.n_frames
+    _admit(count * image.height, image.width, 1, declared)
+    check_allocation(4 * count * image.height * image.width)
+    frames, delays = np.empty((count, image.height, image.width, 4), np.uint8), []
+    for number in range(count):
+        with naming("the GIF is damaged or cut short", foreign=True):
+            image.seek(number)
+            frames[number] = np.asarray(image.convert("RGBA"))
+        delays.append(image.info.get("duration") or _GIF_DELAY)
+    grey = (frames[..., :2] == frames[..., 1:3]).all()
+    own = "RGBA" if (frames[..., 3] < 255).any() else "L" if grey else "RGB"
+    mode = _declared_mode(declared, frames[..., 0].size, own)
+    frames = np.ascontiguousarray(frames[..., 0] if mode == "L" else frames[..., : len(mode)])
+    return _image(frames[0], 8) if count == 1 else _Animation(frames, delays)

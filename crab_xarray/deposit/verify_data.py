@@ -11,7 +11,7 @@ import numpy as np
 from crab_xarray.deposit.contents import View
 from crab_xarray.deposit.data_rows import DataRows
 from crab_xarray.deposit.statistics import slabs
-from crab_xarray.errors import ExtentsError, in_context, is_data_fault
+from crab_xarray.errors import ExtentsError, StorageError, in_context, is_data_fault
 from crab_xarray.model import columnar
 from crab_xarray.model.layout import RAW
 
@@ -28,11 +28,12 @@ def _check_entry(data_rows: DataRows, i: int) -> Iterator[Problem]:
             raise error
         return "error", kind, file, udt, str(in_context(error, "\0")).partition(": ")[2]
 
+    unreadable = "unreachable_uri" if data_rows.uri[i].is_valid else "unreadable_cell"
     try:
         blob = data_rows.blob(i)
         digest = blob._sha256()
     except Exception as error:
-        yield problem("unreachable_uri" if data_rows.uri[i].is_valid else "unreadable_cell", error)
+        yield problem(unreadable, error)
         return
     try:
         data_rows.check_hash(i, digest)
@@ -48,8 +49,12 @@ def _check_entry(data_rows: DataRows, i: int) -> Iterator[Problem]:
                 yield "warning", "not_as_played", file, udt, text
         finally:
             decoder.close()
+    except ExtentsError as error:
+        yield problem("wrong_extents", error)
+    except StorageError as error:  # the bytes may be sound
+        yield problem(unreadable, error)
     except Exception as error:
-        yield problem("wrong_extents" if isinstance(error, ExtentsError) else "undecodable", error)
+        yield problem("undecodable", error)
 
 
 def _sound_small_cells(data_rows: DataRows, rows: np.ndarray) -> np.ndarray:

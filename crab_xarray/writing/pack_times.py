@@ -101,9 +101,8 @@ def _exif_time(blob: Blob) -> dt.datetime | None:
     from PIL import Image
 
     with warnings.catch_warnings(action="ignore"), naming("EXIF", foreign=True):
-        with Image.open(blob.open(), formats=("JPEG", "PNG", "TIFF")) as image:
-            exif = image.getexif()
-            tags = {**exif, **exif.get_ifd(_EXIF)}
+        exif = Image.open(blob.open(), formats=("JPEG", "PNG", "TIFF")).getexif()
+        tags = {**exif, **exif.get_ifd(_EXIF)}
     # When it was taken, digitised and saved, each with its fraction of a second and its zone.
     for numbers in ((0x9003, 0x9291, 0x9011), (0x9004, 0x9292, 0x9012), (0x0132, 0x9290, 0x9010)):
         stamp, fraction, zone = (str(tags.get(number, "")).strip("\0 :") for number in numbers)
@@ -115,10 +114,12 @@ def _exif_time(blob: Blob) -> dt.datetime | None:
 def _container_time(blob: Blob, demuxer: str) -> dt.datetime | None:
     import av
 
-    with naming("the header", foreign=True):
-        with av.open(blob.open(), "r", format=demuxer, metadata_errors="replace") as container:
-            holders = [*(stream.metadata for stream in container.streams), container.metadata]
-            tags = {key.lower(): value for holder in holders for key, value in holder.items()}
+    with (
+        naming("the header", foreign=True),
+        av.open(blob.open(), "r", format=demuxer, metadata_errors="replace") as container,
+    ):
+        holders = [*(stream.metadata for stream in container.streams), container.metadata]
+    tags = {key.lower(): value for holder in holders for key, value in holder.items()}
     return _iso(tags.get("creation_time", ""))
 
 

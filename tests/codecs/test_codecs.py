@@ -5,6 +5,7 @@ import io
 import json
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import dask
 import imagecodecs
@@ -57,7 +58,10 @@ def test_public_files(number, real, tmp_path, monkeypatch):
             )
         for key in (slice(-2, None), slice(len(values) // 2, None, 3)):
             assert_array_equal(data[key], values[key])
-    cx.write(tmp_path / "packed/", cx.Entry(udt(0), real / "media" / item["file"]))
+    with (
+        pytest.warns(cx.MediaWarning, match="no length") if "unknown_total" in item["file"] else nullcontext()
+    ):
+        cx.write(tmp_path / "packed/", cx.Entry(udt(0), real / "media" / item["file"]))
     packed = cx.open_deposit(tmp_path / "packed").entries.iloc[0]
     assert (np.prod(packed.extents), packed.numerical_format, packed.bit_depth) == (
         values.size,
