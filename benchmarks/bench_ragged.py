@@ -1,6 +1,5 @@
 """Ordinary xarray on images of different sizes. Both sides are fresh: each opens the files as it is timed."""
 
-import os
 import subprocess
 import sys
 from functools import partial
@@ -8,6 +7,7 @@ from functools import partial
 import numpy as np
 import pyarrow.parquet as pq
 import xarray as xr
+from dask.system import CPU_COUNT
 from harness import Result, size, timed
 from workloads import plankton_folder
 
@@ -41,7 +41,7 @@ def compared(name, source, work, peer, target, **options):
             return work(dataset).values
 
     np.testing.assert_allclose(ours(), peer(), rtol=1e-5)
-    threads = f"{os.cpu_count()} threads" if "chunks" in options else "1 thread"
+    threads = f"{CPU_COUNT if 'chunks' in options else min(CPU_COUNT, 8)} threads"
     return Result(
         f"{name}, fresh, {threads}", "pyarrow loop, 1 thread", *timed(ours, peer, repeats=3), target
     )

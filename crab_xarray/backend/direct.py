@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from crab_xarray.backend.ragged_stack import RaggedStack, entries_per_chunk
 from crab_xarray.backend.stack import CHUNK_BYTES, DataStack, Stack, ascending, own_share, read_outer
@@ -20,6 +22,8 @@ from crab_xarray.ragged.array import RaggedArray
 from crab_xarray.ragged.reductions import count
 
 NAMES = ("count", "sum", "mean", "std", "var", "min", "max", "median")
+_BATCH = 12 * 2**20  # bytes; much more and the allocator takes fresh pages for every block
+_THREADS = 8
 
 
 def true_form(stack: Stack, key: Sequence[Any]) -> RaggedStack | None:
@@ -87,7 +91,7 @@ class Reducer:
 def batch_size(stack: RaggedStack, key: Sequence[Any], shape: Sequence[int], reducer: Reducer) -> int:
     """Give how many entries to read at once, for a selection that has the entry axis."""
     each = 0 if 0 in reducer.axes or not reducer.dense else reducer.result_bytes((1, *shape[1:]))
-    return entries_per_chunk(entry_sizes(stack, key), stack.dtype.itemsize, CHUNK_BYTES // max(each, 1))
+    return entries_per_chunk(entry_sizes(stack, key), _BATCH // stack.dtype.itemsize, CHUNK_BYTES // max(each, 1))
 
 
 def reduce_now(
@@ -101,8 +105,17 @@ def reduce_now(
     if not isinstance(key[0], int | np.integer) and 0 not in reducer.axes:
         step = batch_size(stack, key, shape, reducer)
         batches = [key[0][first : first + step] for first in range(0, shape[0], step)]
-    results = [reducer(read_outer(*own_share(stack, [some, *key[1:]]), label)) for some in batches]
-    return results[0] if len(results) == 1 else np.concatenate(results)
+
+    def work(entries: Any) -> Any:
+        return reducer(read_outer(*own_share(stack, [entries, *key[1:]]), label))
+
+    if len(batches) == 1:
+        return work(batches[0])
+    pool = ThreadPoolExecutor(min(CPU_COUNT, _THREADS))
+    try:
+        return np.concatenate(list(pool.map(work, batches)))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def merged(chunks: Sequence[int], most: int) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ from crab_xarray.deposit.data_rows import DataRows
 from crab_xarray.errors import naming
 from crab_xarray.model import columnar
 
-_BATCH = 8 * 2**20
+_BATCH = 16 * 2**20
 
 
 def can_read(data_rows: DataRows, which: np.ndarray) -> bool:

@@ -75,17 +75,17 @@ class RaggedStack:
         return empty[tuple(0 if size else slice(None) for size in shape)]
 
 
-def entries_per_chunk(sizes: np.ndarray, itemsize: int, most: int) -> int:
-    """Give a number of entries, at most ``most``, such that no chunk's true samples are over `CHUNK_BYTES`.
+def entries_per_chunk(sizes: np.ndarray, room: int, most: int) -> int:
+    """Give a number of entries, at most ``most``, such that no chunk has more true samples than ``room``.
 
     All chunks hold the same number, since Zarr can store no others.
     """
     count = max(min(most, len(sizes)), 1)
     while count > 1:
-        fullest = np.add.reduceat(sizes, np.arange(0, len(sizes), count)).max() * itemsize
-        if fullest <= CHUNK_BYTES:
+        fullest = np.add.reduceat(sizes, np.arange(0, len(sizes), count)).max()
+        if fullest <= room:
             break
-        count = max(min(count - 1, int(count * max(CHUNK_BYTES / fullest, 0.5))), 1)
+        count = max(min(count - 1, int(count * max(room / fullest, 0.5))), 1)
     return count
 
 
@@ -96,6 +96,6 @@ def ragged_chunks(stack: RaggedStack) -> list[int] | None:
     if sizes.max(initial=0) * itemsize > CHUNK_BYTES or padded > _PADDED_BYTES:
         return None
     return [
-        entries_per_chunk(sizes, itemsize, _PADDED_BYTES // padded),
+        entries_per_chunk(sizes, CHUNK_BYTES // itemsize, _PADDED_BYTES // padded),
         *(max(n, 1) for n in stack.shape[1:]),
     ]

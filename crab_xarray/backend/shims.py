@@ -200,15 +200,16 @@ def _reduce_directly(
     keys = _keys(selection)
     if chunks is None:
         return direct.reduce_now(stack, keys, shape, selection.array.label, reducer)
-    # Chunks that suit padded blocks hold so few samples that Dask's own work would outweigh them.
-    read = chunks
-    if reducer.dense and not isinstance(keys[0], int | np.integer):
+    # Chunks that may be padded hold so few samples that Dask's own work would outweigh them.
+    read, split = chunks, any(len(chunks[axis]) > 1 for axis in axes)
+    stack = stack if split else direct.as_stored(stack)
+    if not isinstance(keys[0], int | np.integer):
         read = (direct.merged(chunks[0], direct.batch_size(stack, keys, shape, reducer)), *chunks[1:])
-    if any(len(read[axis]) > 1 for axis in axes):
+    if split:
         result = func(_as_dask(_from(stack, selection), read), axis=axis, **options)
         result = _padded(result) if reducer.dense else result
     else:
-        blocks = _as_dask(_from(direct.as_stored(stack), selection), read)
+        blocks = _as_dask(_from(stack, selection), read)
         meta = reducer(da.utils.meta_from_array(blocks))
         result = blocks.map_blocks(reducer, drop_axis=axes, meta=meta, token=reducer.name)
     return result if read == chunks or 0 in axes else result.rechunk({0: chunks[0]})

@@ -108,9 +108,24 @@ for _function in (np.clip, np.round, np.around, np.real, np.imag, np.angle, np.i
     HANDLERS[_function] = partial(_sample_by_sample, _function)
 
 
+def _choose(condition: Any, *choices: Any) -> np.ndarray:
+    """As `numpy.where`, but without a copy when the choice is the same throughout, as for most NaN tests."""
+    chosen = choices[0] if np.all(condition) else None if np.any(condition) else choices[1]
+    numeric = isinstance(chosen, np.ndarray) and all(np.asarray(c).dtype.kind in "biufc" for c in choices)
+    whole = numeric and np.shape(chosen) == np.broadcast_shapes(*map(np.shape, (condition, *choices)))
+    if whole and np.asarray(chosen).dtype == np.result_type(*choices):
+        return np.asarray(chosen)
+    return np.where(condition, *choices)
+
+
 @handles(np.where)
 def _where(condition: Any, *choices: Any) -> Any:
-    return apply("where", np.where, condition, *choices) if choices else NotImplemented
+    if len(choices) != 2:
+        return NotImplemented
+    # The result may share a ragged operand's buffer, but not a dense one's, which its owner may change.
+    shares = all(isinstance(c, RaggedArray) or unstretched(np.asarray(c), np.ndim(c)).size == 1 for c in choices)
+    result = apply("where", _choose if shares else np.where, condition, *choices)
+    return build(result._samples, result._boxes, result._fill.copy())
 
 
 @handles(np.nan_to_num)

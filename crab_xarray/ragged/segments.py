@@ -45,10 +45,9 @@ def total(
 
 def present(values: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Count what is not NaN."""
-    missing = np.isnan(values)
-    if not missing.any():
+    if not np.isnan(values.min()):
         return lengths
-    return lengths - _narrow_sums(missing.view(np.uint8), starts, lengths, 1).astype(np.int64)
+    return lengths - _narrow_sums(np.isnan(values).view(np.uint8), starts, lengths, 1).astype(np.int64)
 
 
 def spread(values: np.ndarray, starts: np.ndarray, lengths: np.ndarray, skip: bool) -> np.ndarray:

@@ -205,9 +205,9 @@ def test_anything_else_gives_the_padded_answer_and_one_warning(name, work):
         found = work(ragged)
     assert len(caught) == 1
     np.testing.assert_array_equal(np.asarray(found), work(padded))
-    with cx.set_options(max_read_bytes=90), pytest.raises(cx.CrabError, match="max_read_bytes"):
-        with warnings.catch_warnings(action="ignore"):
-            work(ragged)
+    limited, quiet = cx.set_options(max_read_bytes=90), warnings.catch_warnings(action="ignore")
+    with limited, quiet, pytest.raises(cx.CrabError, match="max_read_bytes"):
+        work(ragged)
 
 
 def test_assignment_changes_only_that_array():

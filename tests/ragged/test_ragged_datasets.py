@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crab_xarray as cx
-from crab_xarray.backend import ragged_stack, stack
+from crab_xarray.backend import direct, ragged_stack, stack
 from crab_xarray.ragged.array import RaggedArray
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -190,13 +190,14 @@ def test_the_unseen_route_answers_as_the_padded_stack_does(kinds, data):
         return
     with xr.set_options(use_bottleneck=data.draw(st.booleans())), pytest.MonkeyPatch.context() as patch:
         patch.delattr(stack.DataStack, "read")  # no padded block may be read
-        patch.setattr(ragged_stack, "CHUNK_BYTES", data.draw(st.sampled_from([30, 2**20])))
+        patch.setattr(direct, "_BATCH", data.draw(st.sampled_from([30, 2**20])))
         found, expected = (getattr(array, name)(dim=dims, **options) for array in (lazy, loaded))
         # NumPy's quantiles have a narrower type if the first of them has only NaN to go by.
         assert found.dtype == (np.float64 if name == "quantile" else expected.dtype)
         assert found.attrs == expected.attrs
         assert found.chunks == expected.chunks or name in ("median", "quantile")
-        assert not isinstance((found := found.compute()).data, RaggedArray)
+        found = found.compute()
+    assert type(found.data) is np.ndarray
     expected = expected.compute()
     xr.testing.assert_allclose(found, expected.where(~np.isinf(expected)), rtol=1e-5, atol=1e-5)
 
