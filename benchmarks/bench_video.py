@@ -14,17 +14,29 @@ import crab_xarray as cx
 from crab_xarray.codecs.pyav import open_pyav_video
 from crab_xarray.codecs.video import open_ffmpeg_video, open_video
 
+FRAMES = 600
 random = np.random.default_rng(1)
 
 
-def video(root):
-    frames = 600
-    source = made(root / "video.mp4", partial(workloads.write_video, frames=frames))
-    path = made(root / "video.parquet", lambda target: cx.write(target, cx.Entry(udt(0), source)))
+def video_files(root):
+    source = made(root / "video.mp4", partial(workloads.write_video, frames=FRAMES))
+    return source, made(root / "clip.parquet", lambda target: cx.write(target, cx.Entry(udt(0), source)))
 
-    def ours():
-        with xr.open_dataset(path, engine="crab", udt=udt(0), chunks={}) as ds:
-            return ds.data.max(["y", "x", "channel"]).values
+
+def brightest(path):
+    with xr.open_dataset(path, engine="crab", udt=udt(0), chunks={}) as ds:
+        return ds.data.max(["y", "x", "channel"]).values
+
+
+def cluster(count):
+    from distributed import Client
+
+    return Client(n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+
+
+def video(root):
+    source, path = video_files(root)
+    ours = partial(brightest, path)
 
     def theirs():
         stream = imageio_ffmpeg.read_frames(str(source))
@@ -36,36 +48,45 @@ def video(root):
         command = [imageio_ffmpeg.get_ffmpeg_exe(), "-ss", str(frame / 30), "-i", source, *output.split()]
         return subprocess.run(command, capture_output=True, check=True).stdout
 
-    picks = random.permutation(frames)[:75].reshape(3, 25)  # no frame twice, so none comes from a cache
+    def one(frame):
+        with xr.open_dataset(path, engine="crab", udt=udt(0)) as ds:
+            return ds.data[frame].values
+
+    picks = random.permutation(FRAMES)[:30].reshape(3, 10)
     for name, codec, target in (("PyAV", open_pyav_video, 1), ("ffmpeg", open_ffmpeg_video, 1.3)):
         cx.register_codec("video/mp4", codec)
-        yield Result(f"Whole 720p video under Dask, {name}", "`read_frames`", *timed(ours, theirs), 0.9)
-        with xr.open_dataset(path, engine="crab", udt=udt(0)) as ds:
-            assert ds.data[90].values.tobytes() == seek(90)
-            a, b = iter(picks), iter(picks)
-            times = timed(
-                lambda ds=ds, a=a: [ds.data[i].values for i in next(a)],
-                lambda b=b: [seek(i) for i in next(b)],
-                repeats=3,
-            )
-        yield Result(f"One random frame, {name}", "`ffmpeg -ss`", *(t / 25 for t in times), target, True)
+        yield Result(f"Whole 720p video under Dask, {name} (both fresh)", "`read_frames`", *timed(ours, theirs), 0.9)
+        assert one(90).tobytes() == seek(90)
+        a, b = iter(picks), iter(picks)
+        times = timed(
+            lambda a=a: [one(i) for i in next(a)], lambda b=b: [seek(i) for i in next(b)], repeats=3
+        )
+        # The peer cannot stay open, so each of our reads opens the file too.
+        yield Result(f"One random frame, {name} (both fresh)", "`ffmpeg -ss`", *(t / 10 for t in times), target, True)
     cx.register_codec("video/mp4", open_video)
 
 
-def workers(root):
-    from distributed import Client
+def video_workers(root):
+    times, path = [], video_files(root)[1]
+    for count in (2, 1):
+        with cluster(count):
+            brightest(path)  # the workers' imports are not the job's cost
+            times += timed(partial(brightest, path), repeats=3)
+    yield Result("Whole 720p video, two worker processes (both warm)", "one worker", *times, 1.6)
 
+
+def workers(root):
     def make(path):
         image = random.integers(0, 16, (1000, 1000, 3), np.uint8).cumsum(axis=1, dtype=np.uint8)
         cx.write(path, (cx.Entry(udt(i), np.roll(image, i, 0), mime_type="image/png") for i in range(240)))
 
     dep, times = cx.open_deposit(made(root / "pictures.parquet", make)), []
     for count in (2, 1):
-        with Client(n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+        with cluster(count):
             job = dep.map(np.max, raw=True)
             job.compute()  # the workers' imports are not the job's cost
             times += timed(job.compute, repeats=3)
-    yield Result("Decoding 240 PNGs, two workers", "one worker", *times, 1.6)
+    yield Result("Decoding 240 PNGs, two workers (both warm)", "one worker", *times, 1.6)
 
 
-SUITES = [video, workers]
+SUITES = [video, video_workers, workers]

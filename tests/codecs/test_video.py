@@ -17,7 +17,7 @@ from crab_xarray.codecs import registry
 from crab_xarray.codecs.containers import MIME_TYPES
 from crab_xarray.codecs.pyav import open_pyav_video
 from crab_xarray.codecs.video import open_ffmpeg_video
-from crab_xarray.errors import MediaWarning
+from crab_xarray.errors import MediaWarning, UnitsWarning
 
 ROUTES = {"pyav": open_pyav_video, "ffmpeg": open_ffmpeg_video}
 H264 = "-c:v libx264 -g 10 -x264-params scenecut=0:b-adapt=0"
@@ -157,7 +157,8 @@ def test_a_callers_own_step_is_kept(clip, tmp_path):
 def test_clips_with_their_own_times_stack(clip, tmp_path):
     paths = [clip("mp4", DROPOUT), clip("mp4", H264, 30)]
     cx.write(tmp_path / "d.parquet", [cx.Entry(udt(i), path) for i, path in enumerate(paths)])
-    ds = opened(tmp_path)
+    with pytest.warns(UnitsWarning):
+        ds = opened(tmp_path)
     assert_array_equal(ds.time, np.arange(50))
     assert_allclose(ds.frame_time[:, [24, 25, 49]], [[0.96, 11, 11.96], [0.96, 1, np.nan]])
 
