@@ -13,6 +13,7 @@ dependencies:
   - pandas>=2.3
   - pillow>=11.3
   - pyarrow>=22
+  - pyyaml>=6.0.2
   - rich>=14
   - s3fs>=2025.10.0
   - scipy>=1.15

@@ -1,6 +1,7 @@
 """The manual's examples run, and the project is as the manual says."""
 
 import inspect
+import multiprocessing
 import os
 import re
 import shlex
@@ -23,33 +24,58 @@ from crab_xarray.accessor.dataset import CrabAccessor
 from crab_xarray.writing.annotate import AnnotationLog
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# A failure is written beside the program, since the server's children do not share this test's output.
+EXECUTE = """
+import os, traceback
+os.chdir(os.path.dirname(path))
+os.environ.update(environment)
+try:
+    exec(compile(open(path).read(), path, "exec"), {"__name__": "__main__"})
+except BaseException:
+    open(path + ".error", "w").write(traceback.format_exc())
+"""
 
 
 def blocks(page):
     return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
+@pytest.fixture(scope="module")
+def fresh_process():
+    """Forks from a server that has imported the libraries, which takes most of a short program's time."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["dask.dataframe", "matplotlib.pyplot", "s3fs", "scipy.signal", "xarray"])
+    return context.Process
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_examples(page, demo, s3, tmp_path):
+def test_examples(page, demo, fresh_process, request, tmp_path):
+    text, environment = page.read_text(), {}
     shutil.copytree(demo, tmp_path / "survey")
-    s3.fs.mkdirs("surveys", exist_ok=True)
-    s3.fs.put(f"{demo}/", "surveys/2025/", recursive=True)
+    shutil.copytree(demo, tmp_path / "demo-output/deposit")
+    for source, name in re.findall(r"<!-- data: (\S+) as (\S+) -->", text):
+        source = request.getfixturevalue("real") / source
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (shutil.copytree if source.is_dir() else shutil.copy)(source, tmp_path / name)
+    if "s3://" in text:
+        s3 = request.getfixturevalue("s3")
+        s3.fs.mkdirs("surveys", exist_ok=True)
+        s3.fs.put(f"{demo}/", "surveys/2025/", recursive=True)
+        names = {"ACCESS_KEY_ID": "key", "SECRET_ACCESS_KEY": "secret", "ENDPOINT_URL": "endpoint_url"}
+        environment |= {f"AWS_{name}": s3.options[key] for name, key in names.items()}
     program = ["from crab_xarray.cli.main import main"]
-    for language, text in blocks(page):
-        commands = [
-            f"assert not main({shlex.split(line)[2:]}, standalone_mode=False)"
-            for line in text.splitlines()
-            if line[:2] == "$ "
-        ]
-        program += [text] if language == "python" else commands
-    names = {
-        "AWS_ACCESS_KEY_ID": "key",
-        "AWS_SECRET_ACCESS_KEY": "secret",
-        "AWS_ENDPOINT_URL": "endpoint_url",
-    }
-    environment = os.environ | {name: s3.options[key] for name, key in names.items()}
-    assert python("\n".join([*program, "print('done')"]), cwd=tmp_path, env=environment).endswith("done")
+    for language, code in blocks(page):
+        commands = [shlex.split(line)[2:] for line in code.splitlines() if line[:2] == "$ "]
+        calls = [f"assert not main({command}, standalone_mode=False)" for command in commands]
+        program += [code] if language == "python" else calls
+    (script := tmp_path / ".example.py").write_text("\n".join([*program, "open('.done', 'w').close()"]))
+    process = fresh_process(target=exec, args=(EXECUTE, {"path": str(script), "environment": environment}))
+    process.start()
+    process.join()
+    if (error := tmp_path / ".example.py.error").exists():
+        pytest.fail(error.read_text(), pytrace=False)
+    assert process.exitcode == 0 and (tmp_path / ".done").exists()
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)

@@ -21,7 +21,8 @@ from crab_xarray.accessor.regions import (
     region_table,
     true_spans,
 )
-from crab_xarray.annotations.fields import SPELT_OUT, from_coordinate, matches
+from crab_xarray.annotations.fields import SPELT_OUT, from_coordinate
+from crab_xarray.annotations.queries import checked_matches
 from crab_xarray.errors import InvalidError
 
 
@@ -79,12 +80,15 @@ def _like(template: xr.DataArray, data: Any) -> xr.DataArray:
 def mask(dataset: xr.Dataset, fields: Mapping[str, Any]) -> xr.DataArray:
     table, template = _table(dataset), main_array(dataset)
     axes = bounded_axes(dataset, table)
+    kept = np.ones(len(table), bool)
     for name, wanted in fields.items():
         values = field_of(table, name)
         # Without the attr, nothing says which text stands for numbers.
         spelt_out = dataset.variables["region_entry"].attrs.get(SPELT_OUT, column := f"{PREFIX}{values.name}")
-        table = table[matches(from_coordinate(values.to_numpy(), column in spelt_out.split("/")), wanted)]
-    return _like(template, _mask_data(dataset, template, table, axes))
+        kept &= checked_matches(
+            name, from_coordinate(values.to_numpy(), column in spelt_out.split("/")), wanted
+        )
+    return _like(template, _mask_data(dataset, template, table[kept], axes))
 
 
 def masks(dataset: xr.Dataset, by: str) -> xr.DataArray:
