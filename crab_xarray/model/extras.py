@@ -127,6 +127,10 @@ def check(extras: Mapping[str, Any], dims: tuple[str, ...]) -> None:
     """Try the attrs and coordinates of a cell, so that a fault is found where the row is known."""
     unpack_attrs(extras.get("attrs", {}))
     unpack_attrs(extras.get("dataset_attrs", {}))
+    if not isinstance(copies := extras.get("copies", []), list) or not all(
+        isinstance(n, str) for n in copies
+    ):
+        raise InvalidError("x_xarray's copies is not a list of names")
     for name, coordinate in extras.get("coords", {}).items():
         unpack_attrs(coordinate.get("attrs", {}))
         own = coordinate["dims"]

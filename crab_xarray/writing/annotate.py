@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crab_xarray.annotations.raster import label_boxes
+from crab_xarray.backend.recordings import all_recordings, factors
 from crab_xarray.deposit import access
 from crab_xarray.deposit.access import Targets, as_udts
 from crab_xarray.deposit.core import Deposit
@@ -28,8 +30,9 @@ from crab_xarray.storage.staging import Staging
 from crab_xarray.writing import logrows
 from crab_xarray.writing.boxes import check_box, is_selection, selected_box, stored_order
 from crab_xarray.writing.frames import RegionFrame
+from crab_xarray.writing.moments import with_entries
 from crab_xarray.writing.parquet import write_log
-from crab_xarray.writing.positions import Clock
+from crab_xarray.writing.positions import Clock, bare_value
 from crab_xarray.writing.write import file_in
 
 
@@ -64,6 +67,7 @@ class AnnotationLog:
 
     def __init__(self, deposit: Deposit, schema: Any) -> None:
         self._finder, self._schema = access.target_finder(deposit), schema
+        self._recordings = cache(partial(all_recordings, deposit))
         self._latest = self._finder.latest_stamps()
         self._now = 0
         self._rows: list[dict[str, Any]] = []
@@ -100,7 +104,21 @@ class AnnotationLog:
         return region if known is None or known.deleted or known.moved_to else known
 
     def _clock(self, entry_ids: np.ndarray) -> Clock:
-        return Clock(lambda: (self._finder.collected(entry_ids), 1.0))
+        def find() -> tuple[np.ndarray, np.ndarray]:
+            names = self._finder.names(entry_ids).to_pylist()
+            return self._finder.collected(entry_ids), factors(self._recordings(), names)
+
+        return Clock(find)
+
+    def _recording_under(self, sel: Any) -> str:
+        wanted = sel.get("time", slice(None)) if is_selection(sel) else slice(None)
+        span = {"time_start": [bare_value(wanted.start)], "time_stop": [bare_value(wanted.stop)]}
+        first, *others = with_entries(pd.DataFrame(span), self._recordings)["udt"]
+        if others:
+            raise InvalidError(
+                f"this time runs from {first} into {others[0]}; add_table puts a region on each"
+            )
+        return first
 
     def _selected(self, entry_id: int, box: Any, sel: Mapping[str, slice]) -> tuple[Any, dict[str, float]]:
         return selected_box(self._target(entry_id), box, sel, self._clock(np.array([entry_id])))
@@ -159,7 +177,7 @@ class AnnotationLog:
 
     def add(
         self,
-        udt: str | bytes,
+        udt: str | bytes | None,
         box: Mapping[str, tuple[int, int]] | None = None,
         *,
         sel: Any = None,
@@ -169,8 +187,8 @@ class AnnotationLog:
 
         Parameters
         ----------
-        udt : str or bytes
-            The entry.
+        udt : str, bytes or None
+            The entry. None finds the one recording under the datetimes in ``sel``.
         box : dict, optional
             In sample positions. The default is the whole entry.
         sel : dict of slice, optional
@@ -185,7 +203,7 @@ class AnnotationLog:
         str
             The UUID of the new row, by which the region can be named.
         """
-        entry_id = self._entry_id(udt)
+        entry_id = self._entry_id(self._recording_under(sel) if udt is None else udt)
         if is_selection(sel):
             box, band = self._selected(entry_id, box, sel)
             fields = band | fields
@@ -264,7 +282,9 @@ class AnnotationLog:
         dataframe : pandas.DataFrame
             ``udt``; the boxes as ``<axis>_start`` and ``<axis>_stop``, or as tuples in ``start`` and
             ``stop`` as ``Deposit.regions`` has them; and a column for each field. ``Deposit.table()``
-            and ``ds.crab.regions`` will do as they are.
+            and ``ds.crab.regions`` will do as they are. A row with datetimes in ``time_start`` and
+            ``time_stop`` needs no ``udt``: it goes on every recording that it overlaps, of its
+            ``instrument`` if that is a column.
         units : {"samples", "coordinates"}, optional
             What ``<axis>_start`` and ``<axis>_stop`` hold; coordinates are read as ``sel`` is in `add`. A
             table from this package knows its own. Any other counts samples, with a `UnitsWarning` if its
@@ -273,11 +293,12 @@ class AnnotationLog:
         Returns
         -------
         pandas.Series
-            The UUID of each new row.
+            The UUID of each new row, under the index of the row that it came from.
         """
         if not len(dataframe):
             self._stamp(np.zeros(0, np.int64))  # an ended block refuses even this
             return pd.Series(index=dataframe.index, dtype=str, name="uuid")
+        dataframe = with_entries(dataframe, self._recordings)
         frame = RegionFrame(dataframe, units)
         targets, which = self._finder.named(frame.udts), frame.which
         lower, upper = frame.boxes(targets, lambda places: self._clock(targets.entry_ids[places]))

@@ -28,7 +28,7 @@ _UNUSABLE = {
 
 
 class RegionFrame:
-    """A table given to ``add_table``. ``units`` is None only when neither the caller nor the table says."""
+    """A table given to ``add_table``, whose every row names its entry. ``_units`` is None only when neither the caller nor the table says."""
 
     def __init__(self, table: pd.DataFrame, units: str | None) -> None:
         if units not in (None, "samples", "coordinates"):
@@ -41,12 +41,6 @@ class RegionFrame:
             )
         self._units = units or self._stated
         self._key = "entry" if "udt" not in table and "entry" in table else "udt"
-        if self._key not in table or table[self._key].isna().any():
-            raise InvalidError("the table needs a column 'udt' that names each row's entry")
-        if not table.columns.is_unique:
-            raise InvalidError(
-                f"the table has two columns named {table.columns[table.columns.duplicated()][0]!r}"
-            )
         self.which, names = pd.factorize(table[self._key])
         self.udts = names.tolist()
         # Merging and saving lose attrs, but a table from Deposit.table still shows in its columns.

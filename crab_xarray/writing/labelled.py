@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -17,8 +15,9 @@ from crab_xarray.model import extras
 from crab_xarray.model.axis_link import links_of
 from crab_xarray.model.domain import BANDS, Scale, axis_names, parse_domain, parse_value_domain
 from crab_xarray.writing.axes import describe_axis
+from crab_xarray.writing.lineage import Lineage, Origin
+from crab_xarray.writing.padding import Notify, Padding, has_spilled
 
-_BLOCK_BYTES = 32 * 2**20
 _IDENTITY = ("entry", "collected", "sample", "instrument", "sha256")
 
 
@@ -33,6 +32,7 @@ class Described:
     bit_depth: int | None = None
     udt: Any = None
     collected: Any = None
+    origin: Origin | None = None
 
 
 def main_variable(dataset: xr.Dataset) -> xr.DataArray:
@@ -81,22 +81,22 @@ def _as_stored(
     return (stored, packing) if np.array_equal(again, values, equal_nan=True) else (values, None)
 
 
-def _has_spilled(own: np.ndarray, padded: np.ndarray) -> bool:
-    gaps = np.isnan(own).sum() if own.size < padded.size and own.dtype.kind in "fc" else 0
-    return bool(gaps and np.isnan(padded).sum() - gaps < padded.size - own.size)
-
-
-class _Splitter:
-    """Gives an array's entries in order, all in one stored type."""
+class Splitter:
+    """Gives an array's entries in order, all in one stored type. ``given`` domain types replace inferred ones."""
 
     def __init__(
-        self, array: xr.DataArray, given: Sequence[str] | None, dataset_attrs: Mapping[Any, Any]
+        self,
+        array: xr.DataArray,
+        given: Sequence[str | None] | None = None,
+        dataset_attrs: Mapping[Any, Any] | None = None,
+        lineage: Lineage | None = None,
+        notify: Notify = warn,
     ) -> None:
         self.count = array.sizes.get("entry", 1)
-        self.array = array
+        self.variable, self.lineage = array.variable, lineage or Lineage.of(array)
         self.dims = [extras.check_name(dim) for dim in array.dims if dim != "entry"]
-        self.given, self.warned = given, False
-        self.coords = {str(name): coordinate.variable for name, coordinate in array.coords.items()}
+        self.given, self.notify, self.warned = given, notify, False
+        self.coords = {str(name): variable for name, variable in array.coords.variables.items()}
         self.per_entry = {
             name: np.broadcast_to(variable.values, self.count)
             for name, variable in self.coords.items()
@@ -108,24 +108,22 @@ class _Splitter:
         self.extra = {
             name: float(attrs.pop(name)) for name in ("scale_factor", "add_offset") if name in attrs
         }
-        self.described = {
+        self.described: dict[str, Any] = {
             "attrs": extras.pack_attrs(attrs),
-            "dataset_attrs": extras.pack_attrs(dataset_attrs),
+            "dataset_attrs": extras.pack_attrs(dataset_attrs or {}),
         }
         self.links = derived = links_of(self.coords)
-        sizes = {dim: derived[f"{dim}_size"] for dim in self.dims if f"{dim}_size" in derived}
-        self.ragged = {d: s for d, s in sizes.items() if s.fit == "origin" and s.along in self.coords}
-        for dim, link in self.ragged.items():
-            if link.was_moved(self.coords[link.along].values):
-                raise InvalidError(
-                    f"{dim!r} was rescaled, shifted or resampled, so '{dim}_size' no longer tells where the "
-                    f"padding starts. Write with the original {dim!r}, or drop '{dim}_size' to store the padding too"
-                )
-        # With an axis selected away, padding may remain in some entries, and all must keep one type.
-        lost_axis = any(
-            name.endswith("_size") and name.removesuffix("_size") not in self.dims for name in derived
-        )
-        self.encoding = {} if lost_axis else array.encoding
+        self.padding = Padding(array, notify)
+        # Where padding may remain in some entries, all must keep one type.
+        self.encoding = {} if self.padding.lost_axis else array.encoding
+        self.scalings = {dim: self._scaling(dim) for dim in self.dims}
+        # Copies of the axes are made again on opening; that of an axis which was selected away cannot be.
+        copies = {name: link.along for name, link in derived.items() if link.stored}
+        self.described["copies"] = [along for along in copies.values() if along in ("entry", *self.dims)]
+        for name, along in copies.items():
+            if along != "entry" and name in self.per_entry:
+                self.coords[name] = xr.Variable(self.coords[name].dims, self.coords[name].values)
+                del derived[name]
         self.others = [
             extras.check_name(name)
             for name, variable in self.coords.items()
@@ -136,34 +134,40 @@ class _Splitter:
         usual = name == "band" and variable.dims == ("channel",) and variable.size in (3, 4)
         return usual and variable.values.tolist() == list(BANDS[: variable.size]) and not variable.attrs
 
-    def _own(self, dim: str, suffix: str, i: int) -> Any:
-        name = f"{dim}_{suffix}"
-        if name not in self.per_entry or name not in self.links:
-            return None
-        value = self.per_entry[name][i]
-        return None if value != value else value
+    def _scaling(self, dim: str) -> list[str | None]:
+        """Name the coordinates that give each entry its scale, on an axis that still counts samples."""
+        copies = (
+            link.along
+            for name, link in self.links.items()
+            if link.stored and self.coords[name].dims == (dim,)
+        )
+        stem = next(copies, dim)  # the dimension's name as it was opened
+        names = [f"{stem}_{suffix}" for suffix in ("step", "origin", "domain_type")]
+        if names[0] not in self.links:
+            return [None] * 3
+        counts = self.coords.get(f"{stem}_stored")
+        if counts is not None and dim not in self.coords:
+            self.coords[dim] = counts
+        elif counts is not None and not self.coords[dim].equals(counts):
+            self.notify(
+                LossWarning,
+                f"{dim!r} counted samples and was changed, so it is stored as it is, without each entry's own "
+                f"{names[0]!r}. Write with the original {dim!r} to keep those scales, or drop {names[0]!r}",
+            )
+            return [None] * 3
+        return [name if name in self.links and name in self.per_entry else None for name in names]
 
     def _axis(self, dim: str, i: int) -> tuple[Any, ...]:
         """Give the samples of an axis that an entry has, their domain type, and its extra members."""
-        size, *scaling = (self._own(dim, suffix, i) for suffix in ("size", "step", "origin", "domain_type"))
-        if (key := (dim, size, *scaling)) not in self.axes:
-            kept: Any = slice(None)
-            if size is not None and (link := self.ragged.get(dim)):
-                start, stop = link.true_span(np.asarray(size, np.int64))
-                values = self.coords[link.along].values
-                kept = np.flatnonzero((values >= start) & (values < stop))
-                kept = slice(len(kept)) if np.array_equal(kept, np.arange(len(kept))) else kept
-            # Entries that start alike describe the whole axis, so that they stack again.
-            if not isinstance(kept, slice) or (dim, *scaling) not in self.axes:
-                coordinate = self._physical(dim, *scaling)
-                coordinate = coordinate if coordinate is None or isinstance(kept, slice) else coordinate[kept]
-                described = describe_axis(
-                    dim, coordinate, self.given[self.dims.index(dim)] if self.given else None
-                )
-                if isinstance(kept, slice):
-                    self.axes[dim, *scaling] = described
-            self.axes[key] = (kept, *(self.axes[dim, *scaling] if isinstance(kept, slice) else described))
-        return self.axes[key]
+        own = (name and self.per_entry[name][i] for name in self.scalings[dim])
+        scaling, kept = [None if value != value else value for value in own], self.padding.kept(dim, i)
+        # Entries that start alike describe the whole axis, so that they stack again.
+        if (key := (dim, None if isinstance(kept, slice) else id(kept), *scaling)) not in self.axes:
+            coordinate = self._physical(dim, *scaling)
+            coordinate = coordinate if coordinate is None or isinstance(kept, slice) else coordinate[kept]
+            given = self.given[self.dims.index(dim)] if self.given else None
+            self.axes[key] = describe_axis(dim, coordinate, given)
+        return kept, *self.axes[key]
 
     def _physical(
         self, dim: str, step: float | None, origin: float | None, text: str | None
@@ -174,9 +178,8 @@ class _Splitter:
             return coordinate
         domain = parse_domain(text or coordinate.attrs.get("domain_type") or "feature")
         if not text:
-            domain = replace(
-                domain, step=abs(float(step)), unit=self.coords[f"{dim}_step"].attrs.get("units", "")
-            )
+            unit = self.coords[str(self.scalings[dim][0])].attrs.get("units", "")
+            domain = replace(domain, step=abs(float(step)), unit=unit)
         scale = Scale(abs(float(step)), domain.base, stride=1 if step > 0 else -1, origin=float(origin or 0))
         counts = coordinate.values
         values = scale.at(counts) if counts.dtype.kind == "i" else counts * step + scale.origin
@@ -194,21 +197,24 @@ class _Splitter:
         variable = variable.isel({"entry": i, **picks}, missing_dims="ignore")
         return extras.pack_array(variable.values) | packed | {"dims": list(variable.dims)}
 
-    def _unpadded(self, i: int, values: np.ndarray) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
-        """Give an entry's own values, and what `_axis` says of each axis."""
-        axes = [self._axis(dim, i) for dim in self.dims]
-        for number, (kept, _, _) in enumerate(axes):
-            values = values[(*[slice(None)] * number, kept)]
-        return values, axes
+    def _is_filler(self, i: int, own: np.ndarray) -> bool:
+        """Tell whether xarray made an entry up, so that it would be a rendition of nothing but NaN."""
+        digest = self.per_entry["sha256"][i] if {"sha256", "entry"} <= self.per_entry.keys() else ""
+        return bool(digest != digest and own.size and (own != own).all())
 
-    def _describe(self, i: int, values: np.ndarray) -> Described:
-        own, axes = self._unpadded(i, values)
-        if not self.warned and _has_spilled(own, values):
+    def _describe(self, i: int, own: np.ndarray, padded: np.ndarray | None) -> Described:
+        axes = [self._axis(dim, i) for dim in self.dims]
+        if self._is_filler(i, own):
+            raise InvalidError(
+                f"entry {self.per_entry['entry'][i]} has no values, as after a reindex or an outer join; leave it out with "
+                "dropna('entry', how='all')"
+            )
+        if not self.warned and padded is not None and has_spilled(own, padded):
             self.warned = True
-            warn(
+            self.notify(
                 LossWarning,
-                f"entry {i} has gaps, and values in its padding, as after a shift or a roll. What lies beyond "
-                "an entry's <axis>_size is not stored; drop those coordinates to store everything",
+                "an entry has values in its padding, as after a shift or a roll. What lies beyond an entry's "
+                "<axis>_size is not stored; drop those coordinates to store everything",
             )
         values, packing = _as_stored(own, self.encoding)
         texts = [text for _, text, _ in axes]
@@ -234,49 +240,32 @@ class _Splitter:
             extra,
             udt=udt,
             collected=None if collected != collected else collected,
+            origin=self.lineage.origin(i),
             **self.columns,
         )
 
-    def _fit_stored_type(self) -> bool:
-        """Tell whether every entry can go back to its stored type; if only some did, they would not stack."""
-        nothing = np.zeros(0, self.array.dtype)
-        if is_as_read(self.array.variable) or _as_stored(nothing, self.encoding)[0] is nothing:
+    def settle_type(self) -> bool:
+        """Go back to the stored type only if every entry can, or they would not stack. Tell whether they do."""
+        nothing = np.zeros(0, self.variable.dtype)
+        if _as_stored(nothing, self.encoding)[0] is nothing:
+            return False
+        entries = (values for _, values, _ in self.padding.entries(self.variable))
+        if is_as_read(self.variable) or all(_as_stored(v, self.encoding)[0] is not v for v in entries):
             return True
-        entries = (self._unpadded(i, values)[0] for i, values in self._entries())
-        return all(_as_stored(values, self.encoding)[0] is not values for values in entries)
+        self.encoding = {}
+        return False
 
-    def __iter__(self) -> Iterator[Described]:
-        if self.count > 1 and not self._fit_stored_type():
-            self.encoding = {}
-        return itertools.starmap(self._describe, self._entries())
-
-    def _entries(self) -> Iterator[tuple[int, np.ndarray]]:
-        variable = self.array.variable
-        if "entry" not in variable.dims:
-            yield 0, variable.values
-            return
-        axis = variable.dims.index("entry")
-        each = math.prod(variable.sizes[dim] for dim in self.dims) * variable.dtype.itemsize
-        # Whole chunks, so that none is computed twice.
-        sizes = (
-            variable.chunks[axis] if variable.chunks else [max(1, _BLOCK_BYTES // max(each, 1))] * self.count
-        )
-        start = 0
-        for stop in np.minimum(np.cumsum(sizes), self.count).tolist():
-            if stop > start and ((stop - start) * each >= _BLOCK_BYTES // 4 or stop == self.count):
-                step = max(1, 8 * _BLOCK_BYTES // max(each, 1))
-                for first in range(start, stop, step):
-                    block = np.moveaxis(
-                        variable.isel(entry=slice(first, min(first + step, stop))).values, axis, 0
-                    )
-                    yield from ((first + j, block[j, ...]) for j in range(len(block)))
-                start = stop
+    def entries(self) -> Iterator[Described]:
+        return (self._describe(*entry) for entry in self.padding.entries(self.variable))
 
 
 def split(
     array: xr.DataArray,
-    domain_types: Sequence[str] | None = None,
+    domain_types: Sequence[str | None] | None = None,
     dataset_attrs: Mapping[Any, Any] | None = None,
 ) -> Iterator[Described]:
     """Give the entries of an array: one, or one for each label along ``entry``."""
-    return iter(_Splitter(array, domain_types, dataset_attrs or {}))
+    splitter = Splitter(array, domain_types, dataset_attrs)
+    if splitter.count > 1:
+        splitter.settle_type()
+    return splitter.entries()

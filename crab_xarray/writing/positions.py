@@ -18,7 +18,7 @@ from crab_xarray.model.domain import Scale, base_unit
 from crab_xarray.model.layout import Axis
 
 BAND_FIELDS = ("low_freq_hz", "high_freq_hz")
-_ROUNDING = 0.9e-9  # seconds by which a sample's datetime may lie after the sample
+ROUNDING = 2e-9  # seconds by which a sample's datetime may lie after the sample
 
 
 def takes_band(dims: tuple[str, ...]) -> bool:
@@ -29,6 +29,11 @@ def takes_band(dims: tuple[str, ...]) -> bool:
 def has_scale(axis: Axis) -> bool:
     """Tell whether an axis's coordinates are other than its sample positions."""
     return not axis.bare and (axis.values_json is not None or axis.scale != Scale())
+
+
+def bare_value(end: Any) -> Any:
+    """Take the end of a slice out of an array or a DataArray of no dimensions."""
+    return np.asarray(end)[()] if hasattr(end, "shape") else end
 
 
 def as_bounds(values: Any, name: str) -> np.ndarray:
@@ -59,14 +64,15 @@ class Clock:
 
     find: Callable[[], tuple[np.ndarray, Any]]
 
-    def seconds(self, moments: np.ndarray) -> np.ndarray:
+    def seconds(self, moments: np.ndarray, first: float) -> np.ndarray:
+        """Give moments on an axis whose first sample is at ``first`` seconds."""
         collected, stretch = self.find()
         if (collected == NO_TIME).any():
             raise InvalidError("it has no collection time, so give its bounds in seconds")
         # In two parts, since nanoseconds overflow after three centuries.
         micros = moments.astype("datetime64[us]")
         rest = (moments - micros) / np.timedelta64(1, "s")
-        return ((micros.view(np.int64) - collected) / 1e6 + rest) / stretch
+        return first + ((micros.view(np.int64) - collected) / 1e6 + rest - first) / stretch
 
 
 def in_coordinates(axis: Axis, bounds: np.ndarray, clock: Clock) -> np.ndarray:
@@ -81,10 +87,12 @@ def in_coordinates(axis: Axis, bounds: np.ndarray, clock: Clock) -> np.ndarray:
     unit, power = base_unit(axis.unit)
     if bounds.dtype.kind not in "mM" or (own != "m" and (unit != "s" or not has_scale(axis))):
         raise InvalidError(f"its axis {axis.name!r} cannot be bounded by values of type {bounds.dtype}")
-    seconds = clock.seconds(bounds) if bounds.dtype.kind == "M" else bounds / np.timedelta64(1, "s")
+    first = axis.coordinates(1)[0]
+    first = first / np.timedelta64(1, "s") if own == "m" else first * 10.0**power
+    seconds = clock.seconds(bounds, first) if bounds.dtype.kind == "M" else bounds / np.timedelta64(1, "s")
     if own == "m":
-        return np.round(seconds * 1e9).astype("timedelta64[ns]")
-    return (seconds - _ROUNDING) / 10.0**power
+        return np.round((seconds - ROUNDING) * 1e9).astype("timedelta64[ns]")
+    return (seconds - ROUNDING) / 10.0**power
 
 
 def is_ordered(axis: Axis, length: int) -> bool:
@@ -114,17 +122,12 @@ def span(axis: Axis, length: int, wanted: slice, clock: Clock) -> tuple[int, int
     if wanted.step is not None:
         raise InvalidError(f"a box has no step, but {axis.name}={wanted} has")
     axis = Axis(axis.name) if axis.bare else axis
-    ends = {side: end for side, end in enumerate((wanted.start, wanted.stop)) if end is not None}
+    ends = {side: bare_value(end) for side, end in enumerate((wanted.start, wanted.stop)) if end is not None}
     if ends and axis.coordinates(1).dtype.kind in "Oc":
         raise InvalidError(f"its axis {axis.name!r} holds labels; give sample positions in box=")
     if any(np.ndim(end) or pd.isna(end) for end in ends.values()):
         raise InvalidError(f"{axis.name}={quoted(wanted)} must have a value or None at each end")
-    bounds = {
-        side: in_coordinates(
-            axis, as_bounds([getattr(end, "values", np.array(end, object))[()]], axis.name), clock
-        )
-        for side, end in ends.items()
-    }
+    bounds = {side: in_coordinates(axis, as_bounds([end], axis.name), clock) for side, end in ends.items()}
     run = [0, length]
     if is_ordered(axis, length):
         for side, bound in bounds.items():

@@ -1,4 +1,4 @@
-"""`write`: from entries to a data file."""
+"""`write`: from entries to data files."""
 
 from __future__ import annotations
 
@@ -6,152 +6,31 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from crab_xarray.codecs.base import Declared
-from crab_xarray.codecs.conform import Conformed
-from crab_xarray.codecs.declare import check_types, declare
-from crab_xarray.codecs.encode import encode, quality_of
-from crab_xarray.codecs.registry import find_codec
-from crab_xarray.deposit.access import slabs
-from crab_xarray.errors import InvalidError, naming
-from crab_xarray.model import extras
-from crab_xarray.model import udt as udts
-from crab_xarray.model.columns import DATA_SCHEMA, parse_time
-from crab_xarray.model.layout import RAW, SUFFIXES, parse_axes, parse_mime
-from crab_xarray.storage.blob import Blob
+from crab_xarray.errors import naming
+from crab_xarray.model.columns import DATA_SCHEMA
 from crab_xarray.storage.sources import Location, StorageOptions
 from crab_xarray.storage.staging import Staging
-from crab_xarray.storage.uris import UriRule
-from crab_xarray.writing.batches import PlainEntries, RawBatch, check_depth, raw_columns, storable
 from crab_xarray.writing.entry import Entry
-from crab_xarray.writing.labelled import Described, main_variable, named_array, split
-from crab_xarray.writing.parquet import DataWriter, data_file
+from crab_xarray.writing.labelled import named_array
+from crab_xarray.writing.parquet import data_file
+from crab_xarray.writing.parts import is_worth_tasks, series, write_chunks
+from crab_xarray.writing.rows import add_items, entry_row
 
-Row = tuple[dict[str, Any], Blob | None]
-
-
-def _identity(entry: Entry) -> dict[str, Any]:
-    binary = udts.binary_udt(entry.udt)
-    check_depth(entry.bit_depth)
-    return {
-        "udt": str(entry.udt) if isinstance(entry.udt, str) else udts.short_udt(binary),
-        "udt_bin": binary,
-        "last_modified": parse_time(udts.seconds(binary) if entry.collected is None else entry.collected),
-        "data_uri": None if entry.data_uri is None else os.fspath(entry.data_uri),
-    }
+_row = entry_row
 
 
-def _encoded(values: np.ndarray, mime_type: str, domain_types: str) -> Blob:
-    axes = parse_axes(domain_types, values.ndim)
-    kinds = tuple(axis.domain.kind for axis in axes)
-    step = next((axis.domain.step for axis in axes if axis.domain.kind == "temporal"), None)
-    blob = Blob(encode(values, mime_type, kinds, step and 1 / step))
-    declared = Declared(parse_mime(mime_type), values.shape, kinds, values.dtype)
-    decoder = Conformed(find_codec(declared.mime_type), blob, declared)
-    try:
-        for key in slabs([0] * values.ndim, list(values.shape)) if quality_of(mime_type) is None else ():
-            wanted = values[tuple(slice(k[0], k[-1] + 1) for k in key)]
-            if not np.array_equal(decoder.read(key), wanted, equal_nan=True):
-                raise InvalidError(f"{declared.mime_type} would not give this array back; store it raw")
-    finally:
-        decoder.close()
-    return blob
-
-
-def _array_row(entry: Entry, described: Described) -> Row:
-    values, mime_type = storable(described.values), parse_mime(entry.mime_type)
-    depth = described.bit_depth if entry.bit_depth is None else entry.bit_depth
-    row = _identity(entry) | raw_columns(
-        values.dtype, values.ndim, tuple(described.domain_types), depth or None
-    )
-    row |= {
-        "mime_type": mime_type,
-        "value_domain": described.value_domain,
-        "extents": list(values.shape),
-        "x_xarray": extras.dumps(described.extra),
-    }
-    if mime_type == RAW:
-        return row, Blob(values.reshape(-1).view(np.uint8).data)
-    return row, _encoded(values, entry.mime_type or "", row["domain_types"])
-
-
-def _media_row(entry: Entry, target: Location) -> Row:
-    if (path := entry.data_uri if entry.data is None else entry.data) is None:
-        raise InvalidError("it has neither data nor a data_uri")
-    if entry.data is None or "://" in os.fspath(path):
-        place = UriRule(target, None, None).locate(os.fspath(path))
-    else:
-        place = Location.of(path)
-    mime_type = (
-        parse_mime(entry.mime_type)
-        if entry.mime_type
-        else SUFFIXES.get(os.path.splitext(place.name)[1].lower())
-    )
-    if mime_type is None:
-        raise InvalidError(f"the suffix of {place.label} does not tell its type; give mime_type")
-    blob = Blob(place.file())
-    with naming(place.label):
-        row = _identity(entry) | declare(blob, mime_type, entry.domain_types, entry.bit_depth)
-    return (row | {"sha256": blob._sha256()}, None) if entry.data is None else (row, blob)
-
-
-def _row(entry: Entry, target: Location) -> Row:
-    data = main_variable(entry.data) if isinstance(entry.data, xr.Dataset) else entry.data
-    if data is None or isinstance(data, str | os.PathLike):
-        return _media_row(entry, target)
-    if isinstance(data, xr.DataArray):
-        if "entry" in data.dims:
-            raise InvalidError(
-                "its array has an entry dimension; select one entry, or pass the array to write"
-            )
-        check_types(entry.domain_types, data.ndim)
-        return _array_row(entry, next(split(data, entry.domain_types)))
-    if np.ma.is_masked(data):
-        raise InvalidError("CRAB has no mask for values; fill the masked array first")
-    values = np.asarray(data)
-    check_types(entry.domain_types, values.ndim)
-    return _array_row(entry, Described(values, entry.domain_types or [""] * values.ndim))
-
-
-def add_described(writer: DataWriter, entries: Iterable[Described], target: Location) -> None:
-    """Add the entries that an array was split into."""
-    for described in entries:
-        with naming(f"{target.label}: entry {described.udt}"):
-            row = _array_row(Entry(described.udt, None, collected=described.collected), described)
-        writer.add(*row)
-
-
-def add_items(writer: DataWriter, items: Any, target: Location) -> None:
-    """Add whatever `write` takes."""
-    plain = PlainEntries(writer)
-    for item in [items] if isinstance(items, Entry | RawBatch | xr.Dataset | xr.DataArray) else items:
-        if isinstance(item, Entry) and plain.take(item):
-            continue
-        plain.flush()
-        if isinstance(item, Entry):
-            with naming(f"{target.label}: entry {item.udt!s}"):
-                row = _row(item, target)
-            writer.add(*row)
-            del row, item  # or this entry would live on while the next is made
-        elif isinstance(item, RawBatch):
-            with naming(target.label):
-                item.add_to(writer)
-        elif isinstance(item, xr.Dataset | xr.DataArray):
-            with naming(target.label):
-                array, attrs = named_array(item)
-                entries = split(array, None, attrs)
-            add_described(writer, entries, target)
-        else:
-            raise TypeError(f"write takes Entry objects, DataArrays or Datasets, not {type(item).__name__}")
-    plain.flush()
+def as_folder(target: Any, options: StorageOptions) -> Location | None:
+    """Give the target if it is a folder, or is spelt as one."""
+    place = Location.of(target, options)
+    return place if os.fspath(target).endswith(("/", os.sep)) or place.is_folder() else None
 
 
 def file_in(target: Any, name: str, options: StorageOptions) -> Location:
     """Give the target, or the file ``name`` in it if it is a folder."""
-    place = Location.of(target, options)
-    return place / name if os.fspath(target).endswith(("/", os.sep)) or place.is_folder() else place
+    folder = as_folder(target, options)
+    return Location.of(target, options) if folder is None else folder / name
 
 
 def write(
@@ -162,12 +41,15 @@ def write(
 ) -> None:
     """Write a CRAB data file.
 
-    Entries are streamed, so memory follows the largest one. The file appears whole or not at all.
+    Entries are streamed, so memory follows the largest one. The result appears whole or not at all. Changed
+    values under the UDT that they were read from are marked as derived, and never displace their original.
 
     Parameters
     ----------
     target : str or path
-        A path or fsspec URL. In a folder, the file is named ``data.parquet``.
+        A path or fsspec URL. In a folder, the file is named ``data.parquet``. A Dask-backed array with
+        several chunks along ``entry`` goes to ``data-part-00000.parquet`` and so on, a file a task, if it has
+        over 32 MiB or a distributed client is in use.
     entries : iterable of Entry, xarray.Dataset or xarray.DataArray
         A dataset or array gives its UDTs in the coordinate ``entry``, and its padding is left out. ``mask``,
         ``labels`` and the regions belong to annotation files, and are not written.
@@ -176,7 +58,19 @@ def write(
     storage_options : dict, optional
         For fsspec.
     """
-    write_entries(file_in(target, "data.parquet", storage_options), entries, overwrite)
+    if (folder := as_folder(target, storage_options)) is None:
+        write_entries(Location.of(target, storage_options), entries, overwrite)
+        return
+    with series(folder, "data", overwrite) as files:
+        if isinstance(entries, xr.Dataset | xr.DataArray):
+            with naming(folder.label):
+                array, attrs = named_array(entries)
+                chunked = is_worth_tasks(array)
+            if chunked:
+                write_chunks(files, array, attrs)
+                return
+        with data_file(files.staging, place := files.only(), DATA_SCHEMA) as writer:
+            add_items(writer, entries, place)
 
 
 def write_entries(place: Location, entries: Any, overwrite: bool = False) -> None:

@@ -179,3 +179,27 @@ def test_empty_input_loses_nothing(sound, tmp_path):
     with cx.annotate(sound.select(udt=[]), tmp_path / "none.parquet") as log:
         log.add_table(pd.DataFrame({"udt": []}))
     assert not (tmp_path / "none.parquet").exists()
+
+
+def test_boxes_from_a_timeline_find_their_recordings(tmp_path):
+    # The first runs half a second into the second, so a timeline squeezes it.
+    rows = [entry(udt(0, s), noise(n), ["temporal 0.1 s"]) for s, n in ((0, 1005), (100, 500), (900, 50))]
+    save(data := tmp_path / "d.parquet", rows)
+    time = opened(data, timeline=True).time
+    with cx.annotate(cx.open_deposit(data), path := tmp_path / "a.parquet") as log:
+        log.add(None, sel={"time": slice(time[700], time[802])})
+        table = pd.DataFrame(
+            {"time_start": time.values[[1000, 1505]], "time_stop": time.values[[1010, 1507]]}
+        )
+        assert list(log.add_table(table).index) == [0, 0, 1]
+        with pytest.raises(cx.CrabError, match="add_table puts"):
+            log.add(None, sel={"time": slice(time[1000], time[1010])})
+        with pytest.raises(cx.CrabError, match="no recording has samples"):
+            log.add_table(table.assign(instrument="acme/cam/other"))
+        with pytest.raises(cx.CrabError, match="'udt'"):
+            log.add_table(pd.DataFrame({"time_start": [1], "time_stop": 2}))
+    spans = [(0, 700, 802), (0, 1000, 1005), (100, 0, 5), (900, 0, 2)]
+    assert boxes(path) == [(udt(0, s), (a,), (b,)) for s, a, b in spans]
+    with cx.annotate(cx.open_deposit(data), again := tmp_path / "b.parquet") as log:
+        log.add_table(opened([data, path], timeline=True).crab.regions)
+    assert boxes(again) == boxes(path)
