@@ -1,9 +1,9 @@
-"""What every format is built on. docs/formats.md shows how to add one."""
+"""What every format is built on. docs/new-format.md shows how to add one."""
 
 from crab_xarray.interop.base._entries import safe_name
 from crab_xarray.interop.base._exporting import Export
 from crab_xarray.interop.base._files import Files, SourceFile
-from crab_xarray.interop.base._format import Format, Option, formats
+from crab_xarray.interop.base._format import Format, Option, formats, recognise
 from crab_xarray.interop.base._importing import Import, Part, Report
 from crab_xarray.interop.base._losses import Losses
 from crab_xarray.interop.base._table import Table, is_table, read_rows, read_table
@@ -26,6 +26,7 @@ __all__ = [
     "read_rows",
     "read_table",
     "read_text",
+    "recognise",
     "safe_name",
     "split_rows",
 ]

@@ -68,6 +68,11 @@ class SourceFile:
         return posixpath.splitext(self.name)[0]
 
     @property
+    def kind(self) -> str | None:
+        """str or None: ``"picture"``, ``"sound"`` or ``"video"``, by its suffix."""
+        return media_kind(self.path)
+
+    @property
     def size(self) -> int:
         """int: Its length in bytes."""
         return self._member[1].file_size if self._member else self._outside.file().size
@@ -289,4 +294,4 @@ class Files:
         -------
         list of SourceFile
         """
-        return [file for file in self._all.values() if media_kind(file.name) in (kinds or _KINDS.values())]
+        return [file for file in self._all.values() if file.kind in (kinds or _KINDS.values())]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib.metadata import entry_points
 from typing import Any
@@ -135,3 +137,30 @@ def formats() -> dict[str, Format]:
     dict of str to Format
     """
     return load_formats()[0]
+
+
+def recognise(
+    source: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
+) -> dict[str, str]:
+    """Tell which of the installed formats a source holds.
+
+    Parameters
+    ----------
+    source : str or path
+        A file, a folder or a zip archive.
+    storage_options : dict, optional
+        For fsspec.
+
+    Returns
+    -------
+    dict of str to str
+        For each format's name in `formats`, what was found of it, in a few words.
+    """
+    found = {}
+    with Files(source, storage_options) as files:
+        files.find()  # a source that cannot be listed is an error, whatever its format
+        for name, format in formats().items():
+            with suppress(Exception):  # one format's failure on another's files must not stop the rest
+                if format.to_crab and format.recognise and (words := format.recognise(files)):
+                    found[name] = words
+    return found

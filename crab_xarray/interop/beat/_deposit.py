@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from crab_xarray.interop.beat._load import FIELD_NAME, MAX_RANK
 from crab_xarray.model import udt as udts
 from crab_xarray.model.columns import is_list, is_text
 from crab_xarray.model.domain import unique_names
+from crab_xarray.storage.sources import Location
+from crab_xarray.storage.staging import Staging
 
 NAME = "crab/deposit/1"
 
@@ -128,6 +130,14 @@ def declare(dep: Deposit) -> Declaration:
     """
     with Losses("CRAB to BEAT") as losses:
         return _describe(dep, losses)[0]
+
+
+def write_declaration(dep: Deposit, prefix: str, storage_options: Mapping[str, Any] | None = None) -> None:
+    declaration = declare(dep)
+    place = Location.of(prefix, storage_options) / f"dataformats/{declaration.name}.json"
+    with Staging() as staging, staging.open(place) as handle:
+        content = {"#description": declaration.description, **declaration.fields}
+        handle.write(json.dumps(content, indent=2).encode())
 
 
 def records(dep: Deposit) -> Iterator[dict[str, Any]]:

@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 import xarray as xr
 
 from crab_xarray.errors import InvalidError, MissingFileError, naming, quoted
+from crab_xarray.interop.base import Files
 from crab_xarray.interop.neurarrow._schemas import SCHEMAS, conform, schema_of
 from crab_xarray.model import columnar
 from crab_xarray.model.columns import plain
@@ -24,6 +25,16 @@ from crab_xarray.storage.staging import Staging, put, staged_folder
 
 _IPC_SUFFIXES = (".arrow", ".feather", ".ipc")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+def recognise(files: Files) -> str | None:
+    for file in files.find("*.parquet", *("*" + suffix for suffix in _IPC_SUFFIXES))[:1]:
+        with file.open() as handle:
+            parquet = file.read(4) == b"PAR1"
+            names = (pq.read_schema(handle) if parquet else pa.ipc.open_file(handle).schema).names
+        if {"sample_id", "x", "y", "z"} <= set(names):
+            return f"a table of points, {file.name}"
+    return None
 
 
 def _read_file(place: Location) -> pa.Table:

@@ -22,6 +22,7 @@ from crab_xarray.interop._common import (
     scales_of,
     stored_text,
 )
+from crab_xarray.interop.base import Files
 from crab_xarray.interop.neuroglancer._export import SIDECAR, identifier
 from crab_xarray.interop.neuroglancer._read import Collection
 from crab_xarray.interop.neuroglancer._records import GEOMETRY, Batch
@@ -31,6 +32,12 @@ from crab_xarray.model.domain import base_unit
 
 Bounds = dict[str, tuple[np.ndarray, np.ndarray]]
 _ALIASES = {"t": "time", "c": "channel"}
+
+
+def recognise(files: Files) -> str | None:
+    info = files.lone or files.get("info")
+    ours = info and info.name == "info" and b"neuroglancer_annotations_v1" in info.read(2**20)
+    return "precomputed annotations" if ours or (not info and files.get("info.gz")) else None
 
 
 def _our_own(

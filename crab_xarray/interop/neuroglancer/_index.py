@@ -129,7 +129,7 @@ class Index:
         """List the files, without any ``.gz``."""
         try:
             with naming(self.folder.label):
-                paths = self.folder.fs.ls(self.folder.path + "/" * self.folder.is_http, detail=False)
+                paths = list(self.folder.children())
         except CrabError as error:
             if not self.folder.is_http and not isinstance(error, FileNotFoundError):
                 raise

@@ -17,6 +17,7 @@ import xarray as xr
 from crab_xarray.deposit.core import open_deposit
 from crab_xarray.errors import InvalidError, MissingFileError, naming
 from crab_xarray.interop._common import Losses, Progress, inside
+from crab_xarray.interop.base import Files
 from crab_xarray.interop.onda import _packed, _tables
 from crab_xarray.interop.onda._model import FOOTER_KEY, RECORDS_FIELD, Annotation, Manifest, Signal, dumps
 from crab_xarray.model.columns import FIELD
@@ -32,6 +33,11 @@ from crab_xarray.writing.write import write_entries
 
 _TABLE = re.compile(r"(.*onda\.)?(signal|annotation)s?\.arrow")
 _MOST_KEYS = 64
+
+
+def recognise(files: Files) -> str | None:
+    found = [file for file in files.find() if file.name == _packed.NAME or _TABLE.fullmatch(file.name)]
+    return f"a dataset with {found[0].name}" if found else None
 
 
 def _read_manifest(source: Location) -> tuple[Location, Manifest]:
@@ -218,7 +224,7 @@ def to_crab(
         written = open_deposit(data).entries
         digests = dict(zip(written["udt"], map(bytes.fromhex, written["sha256"]), strict=True))
         if not digests:
-            data.fs.rm_file(data.path)
+            data.remove()
         table, unplaced = _log(manifest, udts, counts, digests)
         if absent := sum("file_format" not in signal.extra for signal in lost.values()):
             losses.add(f"{absent:,} signals have no sample file, and are known only by their annotations")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import uuid
 from typing import Any
@@ -133,6 +134,6 @@ def write(folder: Location, manifest: Manifest, losses: Losses) -> None:
         pairs = [{"key": key, "value": value, **span} for key, value in _pair(annotation, losses)]
         recording(annotation.recording, 0)["annotations"] += pairs
     if folder.store is None:
-        folder.fs.makedirs((folder / "samples").path, exist_ok=True)
+        os.makedirs((folder / "samples").path, exist_ok=True)
     header = {"onda_format_version": "v0.1.0", "ordered_keys": False}
     put(folder / NAME, pa.compress(msgpack.packb([header, recordings]), "zstd", asbytes=True))
