@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -101,6 +102,29 @@ class CrabAccessor:
 
         return crop(self._dataset, region, margin)
 
+    def track(self, name: Any, margin: int | Mapping[str, int] = 0, *, crop: bool = True) -> xr.Dataset:
+        """Select one track of a video: the regions that share a value of the field ``track``.
+
+        Parameters
+        ----------
+        name : int or str
+            That value.
+        margin : int or dict, default 0
+            Pixels to add on each side, or samples by axis, as in ``{"time": 5, "x": 20}``. A margin stops at
+            the entry's edge.
+        crop : bool, default True
+            Cut the frames to the rectangle that holds all of the track's boxes.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy: every frame from the first box to the last. Its regions, ``mask`` and ``labels`` are the
+            track's alone.
+        """
+        from crab_xarray.accessor.tracks import track
+
+        return track(self._dataset, name, margin, crop)
+
     def trim(self) -> xr.Dataset:
         """Cut away the padding that all remaining entries have.
 
@@ -182,6 +206,40 @@ class CrabAccessor:
         from crab_xarray.accessor.plots import plot
 
         return plot(self._dataset, ax, by, style)
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        boxes: bool = False,
+        by: str | None = None,
+        rate: float | None = None,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Save one entry or clip as a sound, picture or video file, without its padding.
+
+        Values and rate are kept exactly, except that MP4 is lossy. What a format cannot hold is an error.
+
+        Parameters
+        ----------
+        path : str or path
+            A file or URL that ends in ``.wav``, ``.flac``, ``.mp4``, ``.png``, ``.tif`` or ``.tiff``.
+        boxes : bool, default False
+            Draw the regions on a picture or video, which then is 8-bit RGB.
+        by : str, optional
+            The field that labels and colours the boxes, as in `plot`.
+        rate : float, optional
+            The samples or frames a second to state in place of the data's own, as for a time-lapse. Nothing
+            is resampled.
+        overwrite : bool, default False
+            Replace a file that exists.
+        storage_options : dict, optional
+            For fsspec.
+        """
+        from crab_xarray.accessor.saving import save
+
+        save(self._dataset, path, boxes, by, rate, overwrite, storage_options)
 
     def gallery(self, by: str | None = None, limit: int = 24) -> HtmlPage:
         """Show thumbnails. Only the entries shown are read.

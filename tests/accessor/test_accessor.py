@@ -1,11 +1,7 @@
 import base64
-import html
-import json
-import os
 import re
-import shutil
-import subprocess
 
+import browser
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -160,30 +156,12 @@ def test_text_in_plots_stays_text(hostile):
 
 
 def test_the_gallery_in_a_browser(hostile, tmp_path):
-    if not (
-        browser := os.environ.get("CRAB_TEST_BROWSER")
-        or shutil.which("chromium")
-        or shutil.which("google-chrome")
-    ):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("no Chromium; set CRAB_TEST_BROWSER")
     hostile.crab.gallery(by="taxon").save(page := tmp_path / "gallery.html")
     probe = """<script>onload = () => { document.body.textContent = JSON.stringify([
         document.title, document.scripts.length, [...document.images].map(image => image.naturalWidth),
         [...document.querySelectorAll("h3")].map(heading => heading.firstChild.textContent)]) }</script>"""
     page.write_text(page.read_text() + probe)
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync"
-    command = [
-        browser,
-        *flags.split(),
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        f"--user-data-dir={tmp_path}/profile",
-    ]
-    command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    dom = subprocess.run(
-        [*command, "--dump-dom", page.as_uri()], capture_output=True, text=True, check=True
-    ).stdout
-    assert json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.S)[1])) == [
+    assert browser.shown(page) == [
         "CRAB gallery",
         1,
         [30] * 4,
