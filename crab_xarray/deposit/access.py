@@ -12,6 +12,7 @@ from crab_xarray.deposit.core import Deposit
 from crab_xarray.deposit.groups import Group, listing
 from crab_xarray.deposit.listing import Listing, Records, list_history, list_regions
 from crab_xarray.deposit.search import as_udts
+from crab_xarray.deposit.shares import Share, shares_of
 from crab_xarray.deposit.statistics import slabs
 from crab_xarray.deposit.stored import StoredDeposit, StoredRows
 from crab_xarray.deposit.sweep import Progress, silent
@@ -48,6 +49,11 @@ def footer_items(dep: Deposit) -> list[tuple[bytes, bytes]]:
 
 def target_finder(dep: Deposit) -> TargetFinder:
     return TargetFinder(dep._view)
+
+
+def shares(dep: Deposit, size: int) -> list[Share]:
+    """Cut the entries that have data into runs of about ``size`` bytes."""
+    return shares_of(dep._checked(), size)
 
 
 def blob(dep: Deposit, udt: str) -> Blob:
