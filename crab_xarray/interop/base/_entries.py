@@ -186,7 +186,8 @@ class NameIndex:
         last = parts[-1].casefold()
         stems = [bare(last)]
         if prefix:
-            stems += [last[: cut.start()] for cut in re.finditer(r"[\W_]", last)][::-1]
+            # What a number follows is not the stem: site_2.txt is not about site.wav.
+            stems += [last[: cut.start()] for cut in re.finditer(r"[\W_](?![\W_]*\d)", last)][::-1]
         for stem in stems:
             if found := self._by_stem.get(stem) or self._by_alias.get(stem):
                 if len(found) == 1:

@@ -19,10 +19,10 @@ from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import ExistsError, InvalidError, naming, quoted
 from crab_xarray.interop.base._entries import entry_table, roles_of
 from crab_xarray.interop.base._files import inner_path, media_kind
-from crab_xarray.interop.base._importing import Path, Progress, Report, steps
 from crab_xarray.interop.base._losses import Losses
+from crab_xarray.interop.base._part import Path, Progress, Report, steps
 from crab_xarray.interop.base._regions import region_table
-from crab_xarray.model import columnar
+from crab_xarray.interop.base._stored import Stored
 from crab_xarray.model.layout import RAW, SUFFIXES
 from crab_xarray.storage.sources import Location
 from crab_xarray.storage.staging import Staging, put, staged_folder
@@ -69,6 +69,7 @@ class Export:
         By UDT: ``file`` and ``stem`` (safe, unique, and found again by an import), ``path`` (the name that
         it came with), ``kind``, ``sample``, ``collected``, ``mime_type``, ``sha256``, ``width``, ``height``,
         ``length`` (frames or samples), ``channels`` (of sound) and ``rate``.
+    stored : Stored
     single : bool
         Whether the target is one file.
     losses : Losses
@@ -89,6 +90,7 @@ class Export:
     ) -> None:
         self._dep, self._label_field, self._stack = dep, label_field, ExitStack()
         self._place, self._progress = Location.of(target, storage_options), progress
+        self.stored = Stored(dep)
         self._written: set[str] = set()
         self._archive: zipfile.ZipFile | None = None
         self.single = self._place.name.lower().endswith(tuple(suffixes))
@@ -243,14 +245,6 @@ class Export:
             for piece in [content] if isinstance(content, bytes) else content:
                 handle.write(piece)
 
-    @cached_property
-    def _stored(self) -> dict[str, tuple[Any, int]]:
-        stored, found = access.stored_rows(self._dep), {}
-        for rows in (stored.load(number).data_rows for number in range(len(stored))):
-            keys = [*rows.udt.to_pylist(), *columnar.hex_text(rows.sha256, 32).to_pylist()]
-            found |= {key: (rows, number % len(rows)) for number, key in enumerate(keys) if key}
-        return found
-
     def _encoded(self, number: int, values: np.ndarray, path: str, timed: bool) -> bytes:
         roles, suffix = self._roles, "." + path.rsplit(".", 1)[-1].lower()
         if suffix == ".wav":
@@ -277,8 +271,7 @@ class Export:
                 return self.write(
                     path, self._encoded(number, self._dep.read(udt), path, self._roles.time[number] >= 0)
                 )
-            rows, row = self._stored[digest or udt]
-            blob = rows.blob(row)
+            blob = self.stored.blob(digest or udt)
             pieces = (blob.read(start, start + _PIECE) for start in range(0, blob.size, _PIECE))
             self.write(path, pieces if blob.size > _PIECE else blob.read())
 

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import hashlib
-import os
 import time
 import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -17,121 +15,20 @@ import numpy as np
 import pandas as pd
 
 from crab_xarray.deposit import access
-from crab_xarray.deposit.core import Deposit, open_deposit
+from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import ExistsError, InvalidError, MissingFileError, naming, quoted
 from crab_xarray.interop.base._entries import AMBIGUOUS, EntryFinder, NameIndex
 from crab_xarray.interop.base._files import Files, SourceFile
 from crab_xarray.interop.base._losses import Losses
-from crab_xarray.interop.base._past import Past
-from crab_xarray.interop.base._placing import place
-from crab_xarray.interop.base._reconcile import reconcile
+from crab_xarray.interop.base._part import Part, Path, Progress, Report, Source, open_places, steps
+from crab_xarray.interop.base._stored import Stored
 from crab_xarray.model.columns import annotator_fault
 from crab_xarray.storage.sources import Location
 from crab_xarray.storage.staging import staged_folder
 from crab_xarray.writing.entry import Entry
 from crab_xarray.writing.logrows import SOFTWARE
 from crab_xarray.writing.pack_media import MediaNaming, element_of
-from crab_xarray.writing.stated import write_statements
-from crab_xarray.writing.write import file_in, write_entries
-
-Progress = Callable[[int, int], None]
-Path = str | os.PathLike[str]
-Source = tuple[pd.DataFrame, str | None]  # a table, and the software that made it
-
-
-def steps(items: Sequence[Any], progress: Progress | None) -> Iterator[Any]:
-    for done, item in enumerate(items):
-        if progress:
-            progress(done, len(items))
-        yield item
-    if progress:
-        progress(len(items), len(items))
-
-
-@dataclass
-class Report:
-    """What a conversion did.
-
-    Attributes
-    ----------
-    entries : int
-        The entries that were stored or exported.
-    annotations : int
-        Those that found their place, or were exported.
-    rows : int
-        The rows that were added to the log.
-    losses : Losses
-    """
-
-    entries: int = 0
-    annotations: int = 0
-    rows: int = 0
-    losses: Losses = field(default_factory=Losses, repr=False, compare=False)
-
-
-@dataclass(frozen=True)
-class Part:
-    """Writes a share of a new deposit, in any process. Get one from `Import.part`; it pickles."""
-
-    _data: Location
-    _log: Location
-    _options: Mapping[str, Any] | None
-    _annotator: str | None
-    _software: str
-    _label_field: str
-
-    def write(self, entries: Iterable[Any], tables: Sequence[pd.DataFrame | Source] = ()) -> Report:
-        """Write entries, and annotations on them.
-
-        Parameters
-        ----------
-        entries : iterable
-            As for `crab_xarray.write`; at least one.
-        tables : sequence
-            Each a table with ``udt``, as for `Import.add`, or a pair of one and its software.
-
-        Returns
-        -------
-        Report
-            For `Import.include`.
-        """
-        write_entries(self._data, entries)
-        dep = _open([self._data], self._options)
-        report = self._annotate(dep, [item if isinstance(item, tuple) else (item, None) for item in tables])
-        report.entries = len(dep)
-        dep.close()
-        return report
-
-    def _annotate(self, dep: Deposit, sources: Sequence[Source]) -> Report:
-        report, finder = Report(), access.target_finder(dep)
-        if not (sources := [source for source in sources if len(source[0])]):
-            return report
-        codes, names = pd.factorize(pd.concat([table["udt"].astype(object) for table, _ in sources]))
-        found = [finder.find(name) for name in names.tolist()]
-        ids = np.array([-1 if number is None else number for number in found] + [-1], np.int64)[codes]
-        if (ids < 0).any():
-            example = [*names.tolist(), None][codes[(ids < 0).argmax()]]
-            report.losses.count("annotations match no entry", (ids < 0).sum(), example)
-        targets, layers = finder.numbered(np.unique(ids[ids >= 0])), []
-        for (table, software), own in zip(
-            sources, np.split(ids, np.cumsum([len(t) for t, _ in sources])), strict=False
-        ):
-            if (own >= 0).any():
-                which = np.searchsorted(targets.entry_ids, own[own >= 0])
-                about = self._annotator, software or self._software, self._label_field
-                layers.append(place(table[own >= 0], targets, which, *about, report.losses))
-        report.annotations = sum(map(len, layers))
-        if report.annotations:
-            batches = reconcile(Past(dep, targets), list(filter(len, layers)), targets, report.losses)
-            report.rows = sum(len(batch.which) for batch in batches)
-            if batches:
-                write_statements(self._log, targets, batches)
-        return report
-
-
-def _open(places: Sequence[Location], options: Mapping[str, Any] | None) -> Deposit:
-    urls = [place.fs.unstrip_protocol(place.path) if place.store else place.path for place in places]
-    return open_deposit(urls, storage_options=options)
+from crab_xarray.writing.write import file_in
 
 
 class _NothingNewError(Exception):
@@ -233,7 +130,7 @@ class Import:
             and folder.is_folder()
             and any(path.endswith(".parquet") for path in folder.walk())
         ):
-            self.existing, folder = _open([folder], self._options), folder / f"import-{self._name}"
+            self.existing, folder = open_places([folder], self._options), folder / f"import-{self._name}"
         self._folder = self._stack.enter_context(staged_folder(folder))
         self._log = self._folder / "annotations.parquet"
         return self
@@ -275,7 +172,7 @@ class Import:
         self.report.annotations += report.annotations
         self.report.rows += report.rows
         self.losses.update(report.losses)
-        for name in ("_finder", "_dep", "_own"):
+        for name in ("_finder", "_dep", "_own", "stored"):
             vars(self).pop(name, None)
 
     def _entries(self, files: Sequence[SourceFile], describe: Any) -> Iterator[Entry]:
@@ -345,7 +242,9 @@ class Import:
                 f"{self.media.label}: no {' or '.join(self._kinds) or 'media'} for these annotations was found; "
                 "give their folder as media=, or the deposit that holds them as dep="
             )
-        dep = _open([self._folder] if self.existing is None else [self._root, self._folder], self._options)
+        dep = open_places(
+            [self._folder] if self.existing is None else [self._root, self._folder], self._options
+        )
         self._stack.callback(dep.close)
         return dep
 
@@ -361,6 +260,11 @@ class Import:
     def entries(self) -> pd.DataFrame:
         """pandas.DataFrame: The entries that annotations can go on, by UDT, with the columns of `Export`."""
         return self._finder.entries.set_index("udt")
+
+    @cached_property
+    def stored(self) -> Stored:
+        """Stored: The media of `entries`."""
+        return Stored(self._dep)
 
     def _find(self, names: Iterable[Any], prefix: bool) -> np.ndarray:
         codes, distinct = pd.factorize(pd.Series(list(names), dtype=object))
@@ -436,7 +340,7 @@ class Import:
             self.losses.count("files of the source are passed over", 1, skipped)
         if self._sources or (self.existing is None and not self.report.entries):
             part = Part(self._log, self._log, self._options, *self._about)
-            self.include(report := part._annotate(self._dep, self._sources))
+            self.include(report := part.annotate(self._dep, self._sources))
             if self._offered and not report.annotations and not self.report.annotations:
                 hint = (
                     "; name the entry with udt="
