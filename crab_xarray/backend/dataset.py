@@ -12,6 +12,7 @@ import xarray as xr
 
 from crab_xarray.backend import shims
 from crab_xarray.backend.coordinates import Coordinates, fit_of
+from crab_xarray.backend.direct import DirectVariable
 from crab_xarray.backend.fit import Fit
 from crab_xarray.backend.keyframes import chunk_encoding
 from crab_xarray.backend.ragged_stack import RaggedStack, ragged_chunks
@@ -95,7 +96,7 @@ class _Builder:
         data = shims.lazy(shown, label, self.options.single)
         lengths = dict(zip(self.dims, self.shape[-len(self.dims) :], strict=False))
         encoding = chunk_encoding(self.chunks, lengths, self.extras, CHUNK_BYTES) | encoding
-        return shims.LazyVariable(self.dims, data, attrs, encoding)
+        return DirectVariable(self.dims, data, attrs, encoding)
 
     def data(self, data_rows: DataRows) -> xr.Variable:
         if not len(data_rows):

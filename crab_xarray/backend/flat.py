@@ -36,7 +36,8 @@ def _run(data_rows: DataRows, some: np.ndarray) -> np.ndarray:
     )
     sizes = data_rows.size[some]
     with naming(data_rows.where(some[0])):
-        packed = chunk.read_packed(data_rows.before[some], sizes) if chunk and sizes.any() else None
+        before = data_rows.before[some]
+        packed = chunk.read_packed(before, sizes, copy=False) if chunk and sizes.any() else None
     if packed is None:
         found = dict(data_rows.views(some))
         return np.concatenate([found[place] for place in range(len(some))], axis=None)

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from xarray.indexes import PandasIndex
 
+from crab_xarray.backend.shims import SourcedIndex
 from crab_xarray.errors import CombineWarning, warn
 
 ADVICE = 'open their files as one source instead, with xr.open_dataset([a, b], engine="crab")'
@@ -22,10 +23,8 @@ class _LikePandasIndex(type):
         return hash(PandasIndex)
 
 
-class RegionIndex(PandasIndex, metaclass=_LikePandasIndex):
+class RegionIndex(SourcedIndex, metaclass=_LikePandasIndex):
     """Region numbers. They mean the same regions in two indexes only if ``source`` agrees."""
-
-    source: str | None = None
 
     def _from(self, index: Any) -> Any:
         if isinstance(index, RegionIndex):
@@ -41,9 +40,6 @@ class RegionIndex(PandasIndex, metaclass=_LikePandasIndex):
                 f"lost, and padding in 'mask' becomes NaN, which counts as true. To join them, {ADVICE}. To "
                 "combine only their values, take ds.data from each",
             )
-
-    def _replace(self, *args: Any, **options: Any) -> Any:
-        return self._from(super()._replace(*args, **options))
 
     def join(self, other: Any, how: str = "inner") -> Any:
         return self._from(super().join(other, how))

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.lib.array_utils import normalize_axis_tuple
 from xarray.backends import BackendArray
 from xarray.computation import nanops
 from xarray.core import _aggregations, duck_array_ops, groupby, indexing
+from xarray.indexes import PandasIndex
 from xarray.namedarray.daskmanager import DaskManager
 
-from crab_xarray import graphs
-from crab_xarray.backend import direct
 from crab_xarray.backend.ragged_stack import RaggedStack
-from crab_xarray.backend.stack import DataStack, Stack, ascending, own_share, read_outer
+from crab_xarray.backend.selection import Selection
+from crab_xarray.backend.stack import Stack, ascending, read_outer
 from crab_xarray.ragged.blocks import holds_ragged
 
 
@@ -106,32 +105,12 @@ def _unwrap(data: Any) -> Any:
     return data
 
 
-def _keys(data: Any) -> list[Any]:
-    """Give a lazy selection's key on each axis of its stack, with ranges for slices."""
-    pairs = zip(data.key.tuple, data.array.shape, strict=True)
-    return [range(size)[key] if isinstance(key, slice) else key for key, size in pairs]
+def _selection(data: Any) -> Selection:
+    return Selection(data.array.stack, data.key.tuple, data.array.label)
 
 
 def _as_dask(data: Any, chunks: Any) -> Any:
-    """Make a Dask array of a lazy selection, named by the files' fingerprint."""
-    import dask.array as da
-
-    source: StackArray = data.array
-    chunks = da.core.normalize_chunks(chunks, data.shape, dtype=data.dtype)
-    keys, chunked = _keys(data), any(len(sizes) > 1 for sizes in chunks)
-
-    def prepare(*slices: slice) -> tuple[Any, ...]:
-        rest = iter(slices)
-        key = [k if isinstance(k, int | np.integer) else k[next(rest)] for k in keys]
-        return *own_share(source.stack, key), source.label, chunked
-
-    token, meta = source.stack.token, np.empty((0,) * data.ndim, data.dtype)
-    if isinstance(source.stack, RaggedStack) and data.ndim:
-        meta = source.stack.example(
-            [axis for axis, k in enumerate(keys) if not isinstance(k, int | np.integer)]
-        )
-    array = graphs.blocks(token.partition("-")[0], (token, data.key.tuple), chunks, meta, read_outer, prepare)
-    return _with_origin(array, data)
+    return _with_origin(_selection(data).chunked(chunks), data)
 
 
 def _with_origin(array: Any, origin: Any) -> Any:
@@ -145,12 +124,11 @@ def _origin(variable: xr.Variable) -> Any:
     return origin if name is not None and name == variable.data.name else None
 
 
-def _selection(variable: xr.Variable) -> Any:
-    """Give the lazy outer selection from a stack that a variable equals, with or without Dask, or None."""
+def selection_of(variable: xr.Variable) -> Selection | None:
+    """Give the lazy outer selection from a stack that a variable equals, with or without Dask."""
     data = _unwrap(variable._data) if variable.chunks is None else _origin(variable)
-    return (
-        data if isinstance(data, indexing.LazilyIndexedArray) and isinstance(data.array, StackArray) else None
-    )
+    ours = isinstance(data, indexing.LazilyIndexedArray) and isinstance(data.array, StackArray)
+    return _selection(data) if ours else None
 
 
 def is_ragged(variable: xr.Variable) -> bool:
@@ -169,53 +147,9 @@ def _is_ragged(data: Any) -> bool:
     return isinstance(data.stack, RaggedStack) if isinstance(data, StackArray) else holds_ragged(data)
 
 
-def _from(stack: RaggedStack, selection: Any) -> _LazyArray:
-    return _LazyArray(StackArray(stack, selection.array.label), selection.key)
-
-
-def _padded(array: Any) -> Any:
-    """Give the padded form of a result, as lazily as it is."""
-    if hasattr(array, "map_blocks"):
-        return array.map_blocks(np.asarray, meta=np.empty((0,) * array.ndim, array.dtype))
-    return np.asarray(array)
-
-
-def _reduce_directly(
-    variable: xr.Variable, stack: RaggedStack, func: Any, _: Any, axis: Any = None, **options: Any
-) -> Any:
-    """Stand in for ``func``, which is one of xarray's reductions, without looking at the padded values."""
-    import dask.array as da
-
-    selection, shape, chunks = _selection(variable), variable.shape, variable.chunks
-    example = (np if chunks is None else da).ones((2,) * len(shape), dtype=variable.dtype)
-    axes = tuple(range(len(shape))) if axis is None else normalize_axis_tuple(axis, len(shape))
-    reducer = direct.Reducer(
-        _REDUCTIONS[func],
-        axes,
-        func(example, axis=axis, **options).dtype,  # it depends on whether bottleneck is used
-        not is_ragged(variable),
-        options.get("ddof", 0),
-        options.get("min_count") or 0,
-    )
-    keys = _keys(selection)
-    if chunks is None:
-        return direct.reduce_now(stack, keys, shape, selection.array.label, reducer)
-    # Chunks that may be padded hold so few samples that Dask's own work would outweigh them.
-    read, split = chunks, any(len(chunks[axis]) > 1 for axis in axes)
-    stack = stack if split else direct.as_stored(stack)
-    if not isinstance(keys[0], int | np.integer):
-        read = (direct.merged(chunks[0], direct.batch_size(stack, keys, shape, reducer)), *chunks[1:])
-    if split:
-        result = func(_as_dask(_from(stack, selection), read), axis=axis, **options)
-        result = _padded(result) if reducer.dense else result
-    else:
-        blocks = _as_dask(_from(stack, selection), read)
-        meta = reducer(da.utils.meta_from_array(blocks))
-        result = blocks.map_blocks(reducer, drop_axis=axes, meta=meta, token=reducer.name)
-    return result if read == chunks or 0 in axes else result.rechunk({0: chunks[0]})
-
-
-_REDUCTIONS = {getattr(duck_array_ops, name): name for name in direct.NAMES}
+def reduction(name: str) -> Any:
+    """Give the function that a method such as ``mean`` hands to ``Variable.reduce``."""
+    return getattr(duck_array_ops, name)
 
 
 class LazyVariable(xr.Variable):
@@ -259,11 +193,6 @@ class LazyVariable(xr.Variable):
             return result._replace(data=_as_dask(narrowed._data, result.chunks))
         return result._replace(data=_with_origin(copy.copy(result.data), narrowed._data))
 
-    def __setitem__(self, key: Any, value: Any) -> None:
-        if self.chunks is None and is_ragged(self):
-            self.load()  # xarray would pad its copy
-        super().__setitem__(key, value)
-
     @property
     def _in_memory(self) -> bool:
         """A ragged array never counts as such; a repr would flatten it."""
@@ -272,62 +201,23 @@ class LazyVariable(xr.Variable):
     @property
     def nbytes(self) -> Any:
         data = _unwrap(self._data)
-        selection = data.array if isinstance(data, _Transposed) else _selection(self)
-        if selection is not None and isinstance(stack := selection.array.stack, RaggedStack):
-            return int(direct.entry_sizes(stack, _keys(selection)).sum()) * self.dtype.itemsize
+        selection = _selection(data.array) if isinstance(data, _Transposed) else selection_of(self)
+        if selection is not None and isinstance(selection.stack, RaggedStack):
+            return int(selection.entry_sizes().sum()) * self.dtype.itemsize
         return data.array.nbytes if holds_ragged(getattr(data, "array", None)) else super().nbytes
-
-    def _true_form(self) -> RaggedStack | None:
-        selection = _selection(self) if self.size and self.ndim else None
-        return None if selection is None else direct.true_form(selection.array.stack, _keys(selection))
-
-    def reduce(  # type: ignore[override]
-        self,
-        func: Any,
-        dim: Any = None,
-        axis: Any = None,
-        keep_attrs: Any = None,
-        keepdims: bool = False,
-        **options: Any,
-    ) -> Any:
-        known = isinstance(func, Hashable) and func in _REDUCTIONS and direct.Reducer.accepts(options)
-        some_axes = all(asked is None or np.size(asked) for asked in (dim, axis))
-        if not (known and some_axes) or (stack := self._true_form()) is None:
-            return super().reduce(func, dim, axis, keep_attrs, keepdims, **options)
-        hollow = xr.Variable(self.dims, np.broadcast_to(False, self.shape), self.attrs)
-        directly = functools.partial(_reduce_directly, self, stack, func)
-        return hollow.reduce(directly, dim, axis, keep_attrs, keepdims, **options)
-
-    def quantile(self, *args: Any, **options: Any) -> Any:
-        skipna = args[4] if len(args) > 4 else options.get("skipna")
-        if is_ragged(self) or not (skipna is None or skipna) or (stack := self._true_form()) is None:
-            return super().quantile(*args, **options)
-        data = _from(stack, _selection(self))
-        data = data.get_duck_array() if self.chunks is None else _as_dask(data, self.chunks)
-        result = xr.Variable(self.dims, data, self.attrs).quantile(*args, **options)
-        return result.copy(data=_padded(result.data))
 
 
 def is_as_read(variable: xr.Variable) -> bool:
     """Tell whether a variable is known to be still a lazy selection from a file."""
     if variable.chunks is not None:
         return _origin(variable) is not None
-    return isinstance(variable._data, indexing.ExplicitlyIndexed) and not xr.Variable._in_memory.fget(
-        variable
-    )  # type: ignore[attr-defined]
+    in_memory: Any = xr.Variable._in_memory  # xarray's own test, which our variables override
+    return isinstance(variable._data, indexing.ExplicitlyIndexed) and not in_memory.fget(variable)
 
 
 def is_whole_as_read(variable: xr.Variable) -> bool:
     """Tell whether a variable is known to hold entries just as they are stored: whole, and not fitted."""
-    if (selection := _selection(variable)) is None:
-        return False
-    stack = selection.array.stack
-    stack = stack.padded if isinstance(stack, RaggedStack) else stack
-    if not isinstance(stack, DataStack) or stack.fit.sizes:
-        return False
-    needed = np.atleast_2d(stack.data_rows.extents[selection.key.tuple[0]]).max(axis=0, initial=0).tolist()
-    pairs = zip(_keys(selection)[1:], needed, strict=False)
-    return all(isinstance(key, range) and key[:extent] == range(extent) for key, extent in pairs)
+    return (selection := selection_of(variable)) is not None and selection.is_whole()
 
 
 def closer_of(dataset: xr.Dataset) -> Any:
@@ -364,12 +254,21 @@ class AxisVariable(xr.Variable):
     def equals(self, other: Any, *args: Any, **options: Any) -> bool:
         """Tell two equal lazy axes without loading them, as arithmetic would."""
         if isinstance(other, AxisVariable) and self.dims == other.dims:
-            ours, theirs = _selection(self), _selection(other)
-            if ours is not None and theirs is not None and ours.array.stack == theirs.array.stack:
-                keys = (*ours.key.tuple, *theirs.key.tuple)
-                if all(isinstance(key, slice) for key in keys) and ours.key.tuple == theirs.key.tuple:
-                    return True
+            ours, theirs = selection_of(self), selection_of(other)
+            if ours is not None and theirs is not None and ours.same_ranges(theirs):
+                return True
         return bool(super().equals(other, *args, **options))
+
+
+class SourcedIndex(PandasIndex):
+    """An index whose ``source`` lasts through selecting, renaming and copying."""
+
+    source: str | None = None
+
+    def _replace(self, *args: Any, **options: Any) -> Any:
+        index = super()._replace(*args, **options)
+        index.source = self.source
+        return index
 
 
 def assemble(

@@ -123,7 +123,9 @@ def _where(condition: Any, *choices: Any) -> Any:
     if len(choices) != 2:
         return NotImplemented
     # The result may share a ragged operand's buffer, but not a dense one's, which its owner may change.
-    shares = all(isinstance(c, RaggedArray) or unstretched(np.asarray(c), np.ndim(c)).size == 1 for c in choices)
+    shares = all(
+        isinstance(c, RaggedArray) or unstretched(np.asarray(c), np.ndim(c)).size == 1 for c in choices
+    )
     result = apply("where", _choose if shares else np.where, condition, *choices)
     return build(result._samples, result._boxes, result._fill.copy())
 
