@@ -132,6 +132,8 @@ class _Builder:
         names = known.pop("entry")
         coords.add_index("entry", names)
         coords.add_all("entry", known)
+        if pairs := self.group.derivations():  # so that writing a derived entry unchanged keeps its mark
+            coords.variables["sha256"].encoding["crab_derivations"] = pairs
         axes = self.axes()
         variables = {} if self.data_rows is None else {"data": self.data(self.data_rows)}
         if self.group.has_log:

@@ -185,6 +185,8 @@ class DirectVariable(shims.LazyVariable):
         **options: Any,
     ) -> Any:
         known = isinstance(func, Hashable) and func in _NAMES and _Reducer.accepts(options)
+        if known and _NAMES[func] == "count" and self.chunks is not None:
+            known = shims.is_ragged(self)  # counting padded chunks is known to give the padding warning
         some_axes = all(asked is None or np.size(asked) for asked in (dim, axis))
         if not (known and some_axes) or (selection := _true_form(self)) is None:
             return super().reduce(func, dim, axis, keep_attrs, keepdims, **options)

@@ -48,13 +48,21 @@ def _extreme(original: Any, a: da.Array, axis: Any = None, keepdims: bool = Fals
     return result.map_blocks(np.copy, meta=meta.astype(a.dtype)) if holds_ragged(meta) else result
 
 
+def _isin(original: Any, a: da.Array, test_elements: Any, *args: Any, **options: Any) -> Any:
+    """Dask would flatten each block."""
+    if args or isinstance(test_elements, da.Array):
+        return original(a, test_elements, *args, **options)
+    meta = meta_from_array(a).astype(bool)
+    return a.map_blocks(np.isin, test_elements=np.asarray(test_elements), meta=meta, **options)
+
+
 def _wrap(name: str, replacement: Callable[..., Any]) -> None:
     original = getattr(da, name)
 
     @wraps(original)
-    def either(a: Any, *args: Any, **options: Any) -> Any:
-        ragged = isinstance(a, da.Array) and holds_ragged(a)
-        return replacement(original, a, *args, **options) if ragged else original(a, *args, **options)
+    def either(*args: Any, **options: Any) -> Any:
+        ragged = args and isinstance(args[0], da.Array) and holds_ragged(args[0])
+        return replacement(original, *args, **options) if ragged else original(*args, **options)
 
     either.__module__ = da.__name__  # where pickle finds it
     setattr(da, name, either)
@@ -66,6 +74,7 @@ dispatch.take_lookup.register(RaggedArray, np.take)
 dispatch.numel_lookup.register(RaggedArray, count)
 dispatch.nannumel_lookup.register(RaggedArray, partial(count, skip=True))
 sizeof.register(RaggedArray, lambda a: a.nbytes + a._fill.nbytes + 2 * a._boxes.counts.nbytes)
+_wrap("isin", _isin)
 _wrap("full_like", _full_like)
 _wrap("nanquantile", _nanquantile)
 for _name in ("min", "max", "nanmin", "nanmax"):

@@ -40,14 +40,21 @@ def _first_block(operation: str, array: Hashable) -> dict[str, Hashable]:
 
 
 def _is_repeat(operation: str) -> bool:
-    """Tell whether this is a Dask task, and another block of its array has given the warning.
+    """Tell whether another block of this Dask array, or this same call of xarray, has given the warning.
 
-    Python would show it for each block, since xarray and Dask keep resetting what it has shown.
+    Python would show it each time, since xarray and Dask keep resetting what it has shown.
     """
-    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
-    tasks = [f.f_locals.get("self") for f in frames if f.f_globals.get("__name__") == "dask._task_spec"]
-    key = next((task.key for task in reversed(tasks) if hasattr(task, "key")), None)
-    return isinstance(key, tuple) and _first_block(operation, key[0]).setdefault("key", key) != key
+    frames = [(f, f.f_globals.get("__name__", "")) for f, _ in traceback.walk_stack(sys._getframe())][::-1]
+    tasks = (frame.f_locals.get("self") for frame, module in frames if module == "dask._task_spec")
+    key = next((task.key for task in tasks if hasattr(task, "key")), None)
+    if isinstance(key, tuple) and _first_block(operation, key[0]).setdefault("key", key) != key:
+        return True
+    call = next((frame for frame, module in frames if module.startswith("xarray.")), None)
+    # Kept with the call's own variables, so that it is forgotten when the call returns.
+    given = set() if call is None else call.f_locals.setdefault("_crab_made_dense", set())
+    repeat = operation in given
+    given.add(operation)
+    return repeat
 
 
 def note_dense(operation: str) -> None:

@@ -139,10 +139,10 @@ def _nan_to_num(array: RaggedArray, copy: bool = True, *args: Any, **options: An
 
 
 @handles(np.isin)
-def _isin(element: Any, among: Any, *args: Any, **options: Any) -> Any:
-    if isinstance(among, RaggedArray):
+def _isin(element: Any, test_elements: Any, *args: Any, **options: Any) -> Any:
+    if isinstance(test_elements, RaggedArray):
         return NotImplemented
-    return apply("isin", lambda values: np.isin(values, among, *args, **options), element)
+    return apply("isin", lambda values: np.isin(values, test_elements, *args, **options), element)
 
 
 @handles(np.full_like)

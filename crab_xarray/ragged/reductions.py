@@ -8,8 +8,9 @@ if the type has no NaN.
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -230,7 +231,7 @@ def _register(function: Callable[..., Any], handler: Callable[..., Any], skip: b
         inspect.signature(handler).parameters.keys() | {"ddof", "keepdims"},
     )
 
-    def reduce(*args: Any, **options: Any) -> Any:
+    def checked(*args: Any, **options: Any) -> Any:
         given = signature.bind(*args, **options).arguments
         given = {k: v for k, v in given.items() if v is not signature.parameters[k].default}
         given.pop("overwrite_input", None)
@@ -247,7 +248,7 @@ def _register(function: Callable[..., Any], handler: Callable[..., Any], skip: b
         with np.errstate(invalid="ignore", divide="ignore"):
             return handler(skip, **given)
 
-    HANDLERS[function] = reduce
+    HANDLERS[function] = checked
 
 
 _REDUCTIONS: dict[str, Callable[..., Any]] = {
@@ -291,6 +292,41 @@ def _reduce(ufunc: np.ufunc, array: Any, axis: Any = 0, **options: Any) -> Any:
 @handles(np.count_nonzero)
 def _count_nonzero(a: RaggedArray, axis: Any = None, *, keepdims: bool = False) -> Any:
     return np.sum(a.astype(bool), axis, keepdims=keepdims)
+
+
+@handles(np.einsum)
+def _einsum(subscripts: Any, *operands: Any, dtype: Any = None, optimize: Any = False, **others: Any) -> Any:
+    """Add up products, as ``dot`` and ``weighted`` do, if one ragged operand has every axis."""
+    if others or not isinstance(subscripts, str) or "->" not in subscripts:
+        return NotImplemented
+    *terms, result = re.split(",|->", subscripts.replace(" ", "").replace("...", "."))
+    if len(terms) != len(operands):
+        return NotImplemented
+
+    def spelt(term: str, ndim: int) -> list[Any]:
+        """Name the axes of an ellipsis by their distance from its end."""
+        before, dots, after = term.partition(".")
+        return [*before, *range(ndim - len(before + after) if dots else 0, 0, -1), *after]
+
+    axes = [spelt(term, np.ndim(operand)) for term, operand in zip(terms, operands, strict=True)]
+    every = {name for names in axes for name in names}
+    ragged = [
+        names for names, operand in zip(axes, operands, strict=True) if isinstance(operand, RaggedArray)
+    ]
+    order = next((names for names in ragged if set(names) == every), None)
+    kept = spelt(result, len(result.replace(".", "")) + sum(isinstance(name, int) for name in every))
+    if order is None or set(kept) - every or any(len(set(names)) < len(names) for names in (*axes, kept)):
+        return NotImplemented
+    dtype = np.result_type(*operands) if dtype is None else dtype
+    factors = []
+    for names, operand in zip(axes, operands, strict=True):
+        turned = np.transpose(operand, [names.index(name) for name in order if name in names])
+        factors.append(turned[tuple(slice(None) if name in names else None for name in order)])
+    product = reduce(np.multiply, (factor.astype(dtype, copy=False) for factor in factors))
+    summed = tuple(axis for axis, name in enumerate(order) if name not in kept)
+    total = np.sum(product, summed).astype(dtype, copy=False) if summed else product
+    left = [name for name in order if name in kept]
+    return np.transpose(total, [left.index(name) for name in kept])
 
 
 def count(

@@ -193,6 +193,7 @@ def sample():
         ("cumsum", lambda a: np.cumsum(a, axis=2)),
         ("reshape", lambda a: a.reshape(2, 6)),
         ("concatenate", lambda a: np.concatenate([a, a], axis=2)),
+        ("einsum", lambda a: np.einsum("eyx,xk->ek", a, np.eye(3))),
         ("add.accumulate", lambda a: np.add.accumulate(a, axis=1)),
         ("indexing", lambda a: a[[0, 1], [1, 0]]),
         ("indexing", lambda a: a[:, :, [0, 2, 1]]),
@@ -208,6 +209,25 @@ def test_anything_else_gives_the_padded_answer_and_one_warning(name, work):
     limited, quiet = cx.set_options(max_read_bytes=90), warnings.catch_warnings(action="ignore")
     with limited, quiet, pytest.raises(cx.CrabError, match="max_read_bytes"):
         work(ragged)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.uint8, float])
+@pytest.mark.parametrize(
+    ("subscripts", "shape"),
+    [
+        ("...a,...a->...", (3,)),
+        ("...ab,...ba->...", (2, 3, 2)),
+        ("eyx,x->ye", (3,)),
+        ("eyx,ey->", (2, 2)),
+        ("e...,...->...e", (2, 3)),
+    ],
+)
+def test_sums_of_products_are_as_with_zero_padding(subscripts, shape, dtype):
+    ragged, padded = (array.astype(dtype) for array in sample())
+    weights = (np.arange(np.prod(shape)).reshape(shape) * 40).astype(dtype)
+    with warnings.catch_warnings(action="error"):
+        found = np.einsum(subscripts, ragged, weights)
+    np.testing.assert_array_equal(np.asarray(found), np.einsum(subscripts, padded, weights), strict=True)
 
 
 def test_assignment_changes_only_that_array():
