@@ -1,7 +1,7 @@
 PYTHON ?= python3
 export SOURCE
 
-.PHONY: demo test test-upstream lint bench
+.PHONY: demo test test-upstream lint docs notebooks bench
 
 demo: .venv-demo/ready
 	.venv-demo/bin/crab-xarray demo $${SOURCE:+"$$SOURCE"}
@@ -19,11 +19,17 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
 
+docs: .venv-test/ready
+	.venv-test/bin/sphinx-build -q -W --keep-going -d build/doctrees docs build/docs
+
+notebooks: .venv-test/ready
+	.venv-test/bin/python notebooks/refresh.py
+
 bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/run.py $(ARGS)
 
 EXTRAS_demo = plot
-EXTRAS_test = test,lint
+EXTRAS_test = test,lint,docs
 EXTRAS_upstream = test
 EXTRAS_bench = bench
 

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tomllib
 import zipfile
-from functools import reduce
+from importlib.util import find_spec
 from pathlib import Path
 
 import nbclient
@@ -52,6 +52,9 @@ def fresh_process():
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples(page, demo, fresh_process, request, tmp_path):
     text, environment = page.read_text(), {}
+    for package in re.findall(r"<!-- needs: (\w+) -->", text):
+        if not find_spec(package):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this page needs the package {package}")
     shutil.copytree(demo, tmp_path / "survey")
     shutil.copytree(demo, tmp_path / "demo-output/deposit")
     for source, name in re.findall(r"<!-- data: (\S+) as (\S+) -->", text):
@@ -112,21 +115,29 @@ with distributed.Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.
     assert python(code, tmp_path / "d.parquet", env=os.environ | {"PYTHONPATH": paths}) == "9.0 False"
 
 
-def test_the_api_reference_is_complete_and_true():
-    owners = [cx, cx.Deposit, AnnotationLog, CrabAccessor, interop]
-    for owner, section in zip(owners, (ROOT / "docs/api.md").read_text().split("\n## ")[1:], strict=False):
-        public = getattr(owner, "__all__", None) or [name for name in vars(owner) if name[0] != "_"]
-        if owner is interop:
-            public = [f"{name}.{inner}" for name in public for inner in getattr(interop, name).__all__]
-        listed = dict(re.findall(r"`([\w.]+)(?:\(([\w, ]*)\))?`", section))
-        for name in public:
-            thing = reduce(getattr, name.split("."), owner)
-            assert name in listed
-            assert thing.__doc__
-            if inspect.isfunction(thing):
-                assert listed[name] == ", ".join(
-                    p for p in inspect.signature(thing).parameters if p != "self"
-                )
+def public_things():
+    modules = [cx, *(getattr(interop, name) for name in interop.__all__)]
+    found = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+    for owner in (cx.Deposit, AnnotationLog, CrabAccessor):
+        found |= {f"{owner.__name__}.{n}": getattr(owner, n) for n in dir(owner) if n[0] != "_"}
+    return found
+
+
+def test_the_reference_has_every_format():
+    text = (ROOT / "docs/reference/formats.md").read_text()
+    assert sorted(re.findall(r"automodule:: crab_xarray\.interop\.(\w+)", text)) == interop.__all__
+
+
+def test_every_public_name_has_a_docstring_that_gives_its_parameters():
+    faults = []
+    for name, thing in public_things().items():
+        text = inspect.getdoc(thing) or ""
+        wanted = set(inspect.signature(thing).parameters) - {"self"} if inspect.isfunction(thing) else set()
+        section = text.partition("Parameters\n---")[2]
+        listed = set(re.findall(r"\w+", " ".join(re.findall(r"^([*\w, ]+?)(?: : .*)?$", section, re.M))))
+        if not text or wanted - listed:
+            faults.append((name, wanted - listed))
+    assert not faults
 
 
 def test_links_lead_somewhere():
