@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import itertools
+import json
+import os
+import shlex
+import sys
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+import crab_xarray as cx
 from crab_xarray.cli import output
-from crab_xarray.errors import printable, require
+from crab_xarray.errors import InvalidError, MissingFileError, printable, require
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _PANELS = 6
-_SHOWN_GROUPS = 8
+_SHOWN_GROUPS = 6
+_SHOWN_LABELS = 8
 _SAMPLES_MEASURED = 2**30
 
 
@@ -28,25 +36,68 @@ def _label_field(dataset: xr.Dataset) -> str | None:
     return next((name for name in ("taxon", "label") if name in texts), texts[0] if texts else None)
 
 
-def _per_taxon(dataset: xr.Dataset) -> None:
-    if "data" not in dataset or (by := _label_field(dataset)) is None:
-        return
+def _as_deposit(source: str, out: Path, storage_options: dict[str, Any]) -> str:
+    """Give the source if it is CRAB, and else a new deposit that is imported or packed from it."""
+    from crab_xarray.interop import base
+    from crab_xarray.interop.base._format import keywords_of
+    from crab_xarray.storage.sources import Location
+
+    place = Location.of(source, storage_options)
+    try:
+        cx.open_deposit(source, storage_options=storage_options)
+        return source
+    except (MissingFileError, InvalidError) as error:
+        # A broken CRAB file in a folder must not make it a folder of something else.
+        if not place.exists() or (place.is_folder() and isinstance(error, InvalidError)):
+            raise
+        found = base.recognise(source, storage_options)
+        if not found and (place.store or not place.is_folder()):
+            raise
+    target = str(next(path for n in itertools.count(1) if not (path := out / f"source-{n}").exists()))
+    if not found:
+        with output.progress_bar("Packing") as progress:
+            packed = cx.pack(source, target, collected="auto", skip_bad=True, progress=progress)
+        _show(f"Packed {packed.entries:,} media files into {target}")
+        return target
+    name, format = (name := next(iter(found))), base.formats()[name]
+    keywords = keywords_of(format, "import")
+    if format.to_crab is None or any(keywords.values()):
+        raise InvalidError(f"{source}: {format.title} needs more options; see crab-xarray import {name} --help")
+    with output.progress_bar("Importing") as progress:
+        offered = {"storage_options": storage_options, "progress": progress}
+        format.to_crab(source, target, **{key: offered[key] for key in offered if key in keywords})
+    others = f"; passed over: {', '.join(list(found)[1:])}" if len(found) > 1 else ""
+    _show(f"Imported {format.title} ({found[name]}) into {target}{others}")
+    return target
+
+
+def _per_label(dataset: xr.Dataset) -> str:
+    """Compute a mean for each label, or for the whole if there are none."""
+    if "data" not in dataset or not dataset["data"].size:
+        return ""
+    by, share = _label_field(dataset), ""
     if dataset["data"].size > _SAMPLES_MEASURED:
-        kept = {
-            dim: slice(max(_SAMPLES_MEASURED * dataset.sizes[dim] // dataset["data"].size, 1))
-            for dim in dataset["data"].dims
-        }
         dim = "entry" if dataset.sizes["entry"] > 1 else dataset["data"].dims[1]
-        dataset = dataset.isel({dim: kept[dim]})
-        click.echo(
-            f"(The group is large, so only its first {dataset.sizes[dim]:,} along {printable(dim)} are used.)"
-        )
+        kept = max(_SAMPLES_MEASURED * dataset.sizes[dim] // dataset["data"].size, 1)
+        dataset, share = dataset.isel({dim: slice(kept)}), f", in the first {kept:,} along {dim}"
     data = dataset["data"]
+    if by is None or not len(dataset.crab.regions):
+        return f"\n  Mean value{share}: {data.mean().compute().item():.6g}"
     if by in dataset.coords and dataset[by].notnull().any():
-        title, result = "Mean value of an entry", data.mean(data.dims[1:]).groupby(by).mean()
+        title, result = "of an entry", data.mean(data.dims[1:]).groupby(by).mean()
     else:
-        title, result = "Mean value inside the masks", data.where(dataset.crab.masks(by)).mean(data.dims)
-    _show(f"{title} by {by}, computed by Dask:\n{result.compute().to_series().to_string(header=False)}")
+        masks = dataset.crab.masks(by).isel({by: slice(_SHOWN_LABELS)})
+        title, result = "inside the masks", data.where(masks).mean(data.dims)
+    lines = result[:_SHOWN_LABELS].compute().to_series().to_string(header=False, float_format="{:.2f}".format)
+    more = dataset.crab.regions[by].nunique() - _SHOWN_LABELS
+    lines += f"\nand {more:,} more" if more > 0 else ""
+    return f"\n  Mean value {title}, by {by}{share}:\n" + textwrap.indent(lines, "    ")
+
+
+def _summary(name: str, dataset: xr.Dataset) -> str:
+    count, regions = dataset.sizes["entry"], dataset.sizes.get("region", 0)
+    counts = f"{count:,} entr{'y' if count == 1 else 'ies'}, {regions:,} region{'s' * (regions != 1)}"
+    return f"Group {name}: {counts}{_per_label(dataset)}"
 
 
 def _examples(datasets: list[xr.Dataset]) -> list[xr.Dataset]:
@@ -82,12 +133,13 @@ def _draw(examples: list[xr.Dataset], path: Path) -> None:
     show_default=True,
     help="The folder for what is written.",
 )
-@click.option("--data-only", is_flag=True, help="Stop after writing the synthetic deposit.")
+@click.option("--data-only", is_flag=True, help="Stop after writing the deposit.")
 @output.storage_option
 def demo(source: str | None, out: Path, data_only: bool, storage_options: dict[str, Any]) -> None:
     """Open a deposit, compute with Dask, and save a picture.
 
-    Without SOURCE, a small synthetic deposit is written first.
+    SOURCE is a deposit, a folder of media files, or anything that the import command recognises; those two
+    are copied into a new deposit first. Without SOURCE, a small synthetic deposit is written.
     """
     import xarray as xr
 
@@ -103,23 +155,37 @@ def demo(source: str | None, out: Path, data_only: bool, storage_options: dict[s
             with staged_folder(Location.of(source)) as folder:
                 write_deposit(Path(folder.path))
         _show(f"The synthetic deposit is in {source}")
+    else:
+        source = _as_deposit(source, out, storage_options)
     if data_only:
-        return None
+        return
     require("matplotlib", "plot")
-    names = list(xr.open_datatree(source, engine="crab", storage_options=storage_options).children)
-    datasets = []
-    for name in names[:_SHOWN_GROUPS]:
-        datasets.append(
-            xr.open_dataset(source, engine="crab", group=name, chunks={}, storage_options=storage_options)
-        )
-        _show(f'xr.open_dataset({source!r}, engine="crab", group={name!r}, chunks={{}})\n{datasets[-1]}')
-        _per_taxon(datasets[-1])
+    options: dict[str, Any] = {"engine": "crab", "storage_options": storage_options}
+    names = list(xr.open_datatree(source, **options).children)
+    datasets = [
+        xr.open_dataset(source, group=name, ragged=True, chunks={}, **options) for name in names[:_SHOWN_GROUPS]
+    ]
+    for name, dataset in zip(names, datasets, strict=False):
+        _show(_summary(name, dataset))
+    if len(names) > _SHOWN_GROUPS:
+        _show(f"There are {len(names) - _SHOWN_GROUPS:,} more groups.")
     drawable = [
         dataset
         for dataset in datasets
         if len(set(dataset.dims) - {"entry", "region"}) and all(dataset[v].size for v in dataset)
     ]
-    if not drawable:
-        return click.echo("There is no entry to draw.")
-    _draw(_examples(drawable), picture)
-    click.echo(f"Saved a picture of data with its regions: {picture}")
+    if drawable:
+        _draw(_examples(drawable), picture)
+    _show(f"Saved a picture of data with its regions: {picture}" if drawable else "There is no entry to draw.")
+    group = f", group={json.dumps(names[0])}" if len(names) > 1 else ""
+    # The demo's own environment is seldom the one on the path.
+    python = os.path.relpath(sys.executable) if Path(sys.executable).is_relative_to(Path.cwd()) else "python"
+    steps = [
+        "Next, try:",
+        f"  {shlex.join([python, '-m', 'crab_xarray', 'info', source])}",
+        f"  {shlex.quote(python)}",
+        "  >>> import xarray as xr",
+        f'  >>> xr.open_dataset({json.dumps(source, ensure_ascii=False)}, engine="crab"{group}, ragged=True)',
+        "Then read docs/tutorial.md, or bring your own data with: make demo SOURCE=folder",
+    ]
+    click.echo("\n".join(map(printable, steps)))
