@@ -59,10 +59,12 @@ def _as_deposit(source: str, out: Path, storage_options: dict[str, Any]) -> str:
             packed = cx.pack(source, target, collected="auto", skip_bad=True, progress=progress)
         _show(f"Packed {packed.entries:,} media files into {target}")
         return target
-    name, format = (name := next(iter(found))), base.formats()[name]
+    format = base.formats()[name := next(iter(found))]
     keywords = keywords_of(format, "import")
     if format.to_crab is None or any(keywords.values()):
-        raise InvalidError(f"{source}: {format.title} needs more options; see crab-xarray import {name} --help")
+        raise InvalidError(
+            f"{source}: {format.title} needs more options; see crab-xarray import {name} --help"
+        )
     with output.progress_bar("Importing") as progress:
         offered = {"storage_options": storage_options, "progress": progress}
         format.to_crab(source, target, **{key: offered[key] for key in offered if key in keywords})
@@ -88,7 +90,7 @@ def _per_label(dataset: xr.Dataset) -> str:
     else:
         masks = dataset.crab.masks(by).isel({by: slice(_SHOWN_LABELS)})
         title, result = "inside the masks", data.where(masks).mean(data.dims)
-    lines = result[:_SHOWN_LABELS].compute().to_series().to_string(header=False, float_format="{:.2f}".format)
+    lines = result[:_SHOWN_LABELS].compute().to_series().to_string(header=False)
     more = dataset.crab.regions[by].nunique() - _SHOWN_LABELS
     lines += f"\nand {more:,} more" if more > 0 else ""
     return f"\n  Mean value {title}, by {by}{share}:\n" + textwrap.indent(lines, "    ")
@@ -163,8 +165,11 @@ def demo(source: str | None, out: Path, data_only: bool, storage_options: dict[s
     options: dict[str, Any] = {"engine": "crab", "storage_options": storage_options}
     names = list(xr.open_datatree(source, **options).children)
     datasets = [
-        xr.open_dataset(source, group=name, ragged=True, chunks={}, **options) for name in names[:_SHOWN_GROUPS]
+        xr.open_dataset(source, group=name, ragged=True, chunks={}, **options)
+        for name in names[:_SHOWN_GROUPS]
     ]
+    with xr.set_options(display_max_rows=6):
+        _show(datasets[0] if datasets else "It holds no entry.")
     for name, dataset in zip(names, datasets, strict=False):
         _show(_summary(name, dataset))
     if len(names) > _SHOWN_GROUPS:
@@ -176,8 +181,10 @@ def demo(source: str | None, out: Path, data_only: bool, storage_options: dict[s
     ]
     if drawable:
         _draw(_examples(drawable), picture)
-    _show(f"Saved a picture of data with its regions: {picture}" if drawable else "There is no entry to draw.")
-    group = f", group={json.dumps(names[0])}" if len(names) > 1 else ""
+    _show(
+        f"Saved a picture of data with its regions: {picture}" if drawable else "There is no entry to draw."
+    )
+    group = f", group={json.dumps(names[0])}" if names[1:] else ""
     # The demo's own environment is seldom the one on the path.
     python = os.path.relpath(sys.executable) if Path(sys.executable).is_relative_to(Path.cwd()) else "python"
     steps = [

@@ -99,3 +99,25 @@ def test_demo(tmp_path, real):
     assert {"update", "move", "delete"} <= set(cx.open_deposit(tmp_path / "deposit").history().action)
     assert "Mesodinium_rubrum    174.50" in run("demo", real / "crab/ifcb", "--out", tmp_path).stdout
     assert all(Image.open(tmp_path / name).width > 1000 for name in ("demo.png", "source.png"))
+
+
+@pytest.mark.parametrize(
+    ("source", "expected"),
+    [
+        ("folders/ifcb-png", "Packed 6 media files"),
+        ("yolo/aquarium", "Imported YOLO"),
+        ("ifcb/raw", "Imported IFCB"),
+    ],
+)
+def test_the_demo_brings_in_other_data(source, expected, real, tmp_path):
+    lines = run("demo", real / source, "--out", tmp_path).stdout.splitlines()
+    assert lines[0].startswith(expected) and len(lines) < 70 and "Next, try:" in lines[-6:]
+    assert Image.open(tmp_path / "source.png").width > 1000
+    assert cx.open_deposit(tmp_path / "source-1").verify().empty
+
+
+def test_the_demo_does_not_take_a_broken_deposit_for_a_folder_of_media(tmp_path):
+    Image.new("L", (4, 4)).save(tmp_path / "a.png")
+    (tmp_path / "data.parquet").write_bytes(b"PAR1 cut short")
+    result = CliRunner().invoke(main, ["demo", str(tmp_path), "--out", str(tmp_path / "out")])
+    assert result.exit_code == 1 and "data.parquet" in result.output and not any((tmp_path / "out").iterdir())
