@@ -96,6 +96,13 @@ def dumps(extras: Mapping[str, Any]) -> str | None:
     return json.dumps({"version": VERSION, **members}, separators=(",", ":")) if members else None
 
 
+def marked(text: str | None, parent: str | None) -> str | None:
+    """Add ``derived_from`` to a cell. It goes last, where a reader can cut it off without parsing each cell."""
+    if parent is None:
+        return text
+    return f'{text[:-1]},"derived_from":{json.dumps(parent)}}}' if text else dumps({"derived_from": parent})
+
+
 def loads(text: str | None) -> dict[str, Any]:
     """Parse a cell."""
     if not text:

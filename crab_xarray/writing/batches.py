@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
@@ -57,11 +57,16 @@ def raw_columns(
 
 
 def _checked_columns(
-    dtype: np.dtype, ndim: int, domain_types: Sequence[str] | None, bit_depth: int | None
+    dtype: np.dtype,
+    ndim: int,
+    domain_types: Sequence[str] | None,
+    bit_depth: int | None,
+    value_domain: str = "magnitude",
 ) -> Mapping[str, Any]:
     check_types(domain_types, ndim)
     check_depth(bit_depth)
-    return raw_columns(dtype, ndim, tuple(domain_types or [""] * ndim), bit_depth)
+    shared = raw_columns(dtype, ndim, tuple(domain_types or [""] * ndim), bit_depth)
+    return {**shared, "value_domain": value_domain}
 
 
 class _Namer:
@@ -152,6 +157,7 @@ class PlainEntries:
     def __init__(self, writer: parquet.DataWriter) -> None:
         self._writer, self._namer = writer, _Namer()
         self._room = min(parquet.GROUP_BYTES, parquet.MAX_CELL_BYTES)
+        self._collected, self._micros = None, NO_TIME
         self._start()
 
     def _start(self) -> None:
@@ -159,10 +165,16 @@ class PlainEntries:
         self._kinds: list[Mapping[str, Any]] = []
         self._numbers: dict[Any, int] = {}
         self._edges = [0]
+        self._noted = 0  # bytes of x_xarray
         self._buffer = memoryview(b"")
 
-    def take(self, entry: Entry) -> bool:
-        """Take an entry if it is of this sort and sound; any other is left to the path that explains faults."""
+    def take(
+        self, entry: Entry, value_domain: str = "magnitude", note: Callable[[bytes], str | None] | None = None
+    ) -> bool:
+        """Take an entry if it is of this sort and sound; any other is left to the path that explains faults.
+
+        ``note`` gives its ``x_xarray`` from its hash.
+        """
         values, types = entry.data, entry.domain_types
         if not (
             type(values) is np.ndarray
@@ -174,15 +186,18 @@ class PlainEntries:
             and (size := values.nbytes) < self._room
         ):
             return False
-        if self._edges[-1] + size > self._room or len(self._rows) >= parquet.GROUP_ROWS:
+        if self._edges[-1] + self._noted + size > self._room or len(self._rows) >= parquet.GROUP_ROWS:
             self.flush()
         try:
-            key = (values.dtype, values.ndim, types if types is None else tuple(types), entry.bit_depth)
+            types = types if types is None else tuple(types)
+            key = (values.dtype, values.ndim, types, entry.bit_depth, value_domain)
             if (kind := self._numbers.get(key)) is None:
                 self._kinds.append(_checked_columns(*key))
                 kind = self._numbers[key] = len(self._kinds) - 1
             binary = self._namer(entry.udt)
-            micros = NO_TIME if entry.collected is None else parse_time(entry.collected)
+            if entry.collected is not self._collected:  # a sample's entries share theirs
+                self._micros = NO_TIME if entry.collected is None else parse_time(entry.collected)
+                self._collected = entry.collected
         except InvalidError:
             return False
         if not self._rows:  # Arrow's pool reuses its pages, where fresh ones would each cost a fault
@@ -190,12 +205,15 @@ class PlainEntries:
         start = self._edges[-1]
         self._buffer[start : start + size] = cell = values.tobytes()
         self._edges.append(start + size)
-        self._rows.append((entry.udt, binary, hashlib.sha256(cell).digest(), values.shape, micros, kind))
+        digest = hashlib.sha256(cell).digest()
+        if text := note and note(digest):
+            self._noted += len(text)
+        self._rows.append((entry.udt, binary, digest, values.shape, self._micros, kind, text))
         return True
 
     def flush(self) -> None:
         if self._rows:
-            names, binaries, digests, shapes, micros, kind = zip(*self._rows, strict=True)
+            names, binaries, digests, shapes, micros, kind, texts = zip(*self._rows, strict=True)
             used = self._buffer[: self._edges[-1]]
             columns = {
                 "udt": pa.array(names, pa.string()),
@@ -206,6 +224,7 @@ class PlainEntries:
                 ),
                 "sha256": pa.array(digests, pa.binary()),
                 "extents": pa.array(shapes, EXTENTS),
+                "x_xarray": pa.array(texts, pa.string()),
             }
             self._writer.add_table(_table(columns, np.array(micros), self._kinds, np.array(kind)))
             self._start()

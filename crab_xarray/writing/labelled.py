@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from crab_xarray.accessor.axes import PREFIX
 from crab_xarray.backend.shims import is_as_read
-from crab_xarray.errors import InvalidError, LossWarning, warn
+from crab_xarray.errors import AxisChangedWarning, InvalidError, LossWarning, warn
 from crab_xarray.model import extras
 from crab_xarray.model.axis_link import links_of
 from crab_xarray.model.domain import BANDS, Scale, axis_names, parse_domain, parse_value_domain
 from crab_xarray.writing.axes import describe_axis
 from crab_xarray.writing.lineage import Lineage, Origin
-from crab_xarray.writing.padding import Notify, Padding, has_spilled
+from crab_xarray.writing.padding import Notify, Padding, ends_in_nan, has_spilled
 
 _IDENTITY = ("entry", "collected", "sample", "instrument", "sha256")
+_REMEMBERED = 2**24  # characters of x_xarray
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Described:
 
     values: np.ndarray
     domain_types: Sequence[str]
-    extra: dict[str, Any] = field(default_factory=dict)
+    extra: str | None = None  # x_xarray, but for the mark of a derived array
     value_domain: str = "magnitude"
     bit_depth: int | None = None
     udt: Any = None
@@ -81,6 +84,14 @@ def _as_stored(
     return (stored, packing) if np.array_equal(again, values, equal_nan=True) else (values, None)
 
 
+def _shared_times(times: np.ndarray) -> list[Any]:
+    """Give None for a missing time, and one object for equal ones, so that it is parsed once."""
+    codes, _ = pd.factorize(times)
+    codes, first, which = np.unique(codes, return_index=True, return_inverse=True)
+    distinct = [None if code < 0 else times[i] for code, i in zip(codes, first, strict=True)]
+    return [distinct[number] for number in which.tolist()]
+
+
 class Splitter:
     """Gives an array's entries in order, all in one stored type. ``given`` domain types replace inferred ones."""
 
@@ -92,6 +103,8 @@ class Splitter:
         lineage: Lineage | None = None,
         notify: Notify = warn,
     ) -> None:
+        if "region" in array.coords and "region" not in array.dims:  # selecting one leaves it behind
+            array = array.drop_vars([name for name in array.coords if f"{name}_".startswith(PREFIX)])
         self.count = array.sizes.get("entry", 1)
         self.variable, self.lineage = array.variable, lineage or Lineage.of(array)
         self.dims = [extras.check_name(dim) for dim in array.dims if dim != "entry"]
@@ -103,6 +116,8 @@ class Splitter:
             if variable.dims in ((), ("entry",))
         }
         self.axes: dict[Any, tuple[Any, ...]] = {}
+        self.cells: dict[Any, tuple[list[str], str | None]] = {}
+        self.cell_size = 0
         attrs = dict(array.attrs)
         self.columns = _value_columns(attrs)
         self.extra = {
@@ -114,6 +129,7 @@ class Splitter:
         }
         self.links = derived = links_of(self.coords)
         self.padding = Padding(array, notify)
+        self.unsized = self.lineage.blind and not any(link.fit for link in derived.values())
         # Where padding may remain in some entries, all must keep one type.
         self.encoding = {} if self.padding.lost_axis else array.encoding
         self.scalings = {dim: self._scaling(dim) for dim in self.dims}
@@ -129,6 +145,10 @@ class Splitter:
             for name, variable in self.coords.items()
             if name not in (*_IDENTITY, *self.dims, *derived) and not self._is_usual_band(name, variable)
         ]
+        self.varying = [name for name in self.others if "entry" in self.coords[name].dims]
+        self.udts = self.per_entry["entry"].tolist() if "entry" in self.per_entry else [None] * self.count
+        self.collected = _shared_times(self.per_entry.get("collected", np.full(self.count, None)))
+        self.hashes = self.per_entry["sha256"] if {"sha256", "entry"} <= self.per_entry.keys() else None
 
     def _is_usual_band(self, name: str, variable: xr.Variable) -> bool:
         usual = name == "band" and variable.dims == ("channel",) and variable.size in (3, 4)
@@ -158,16 +178,19 @@ class Splitter:
         return [name if name in self.links and name in self.per_entry else None for name in names]
 
     def _axis(self, dim: str, i: int) -> tuple[Any, ...]:
-        """Give the samples of an axis that an entry has, their domain type, and its extra members."""
-        own = (name and self.per_entry[name][i] for name in self.scalings[dim])
-        scaling, kept = [None if value != value else value for value in own], self.padding.kept(dim, i)
+        """Give the samples of an axis that an entry has, their domain type, extra members, and a key to both."""
+        scaling: list[Any] = self.scalings[dim]
+        if scaling[0]:
+            own = (name and self.per_entry[name][i] for name in scaling)
+            scaling = [None if value != value else value for value in own]
+        kept = self.padding.kept(dim, i)
         # Entries that start alike describe the whole axis, so that they stack again.
         if (key := (dim, None if isinstance(kept, slice) else id(kept), *scaling)) not in self.axes:
             coordinate = self._physical(dim, *scaling)
             coordinate = coordinate if coordinate is None or isinstance(kept, slice) else coordinate[kept]
             given = self.given[self.dims.index(dim)] if self.given else None
             self.axes[key] = describe_axis(dim, coordinate, given)
-        return kept, *self.axes[key]
+        return kept, *self.axes[key], key
 
     def _physical(
         self, dim: str, step: float | None, origin: float | None, text: str | None
@@ -199,7 +222,7 @@ class Splitter:
 
     def _is_filler(self, i: int, own: np.ndarray) -> bool:
         """Tell whether xarray made an entry up, so that it would be a rendition of nothing but NaN."""
-        digest = self.per_entry["sha256"][i] if {"sha256", "entry"} <= self.per_entry.keys() else ""
+        digest = "" if self.hashes is None else self.hashes[i]
         return bool(digest != digest and own.size and (own != own).all())
 
     def _describe(self, i: int, own: np.ndarray, padded: np.ndarray | None) -> Described:
@@ -209,6 +232,13 @@ class Splitter:
                 f"entry {self.per_entry['entry'][i]} has no values, as after a reindex or an outer join; leave it out with "
                 "dropna('entry', how='all')"
             )
+        if not self.warned and self.unsized and padded is not None and ends_in_nan(own):
+            self.warned = True
+            self.notify(
+                AxisChangedWarning,
+                "entries end in NaN that may be padding, and it is stored, since <axis>_size is gone, as after "
+                "arithmetic with one entry. Put it back with assign_coords(original.coords)",
+            )
         if not self.warned and padded is not None and has_spilled(own, padded):
             self.warned = True
             self.notify(
@@ -217,7 +247,24 @@ class Splitter:
                 "<axis>_size is not stored; drop those coordinates to store everything",
             )
         values, packing = _as_stored(own, self.encoding)
-        texts = [text for _, text, _ in axes]
+        # Bytes tell apart what equality would not, such as 1 and True.
+        own_coords = (self.per_entry[n][i, ...].tobytes() if n in self.per_entry else i for n in self.varying)
+        key = (packing, *(axis[3] for axis in axes), *own_coords)
+        if self.cell_size > _REMEMBERED:
+            self.cells, self.cell_size = {}, 0
+        if (cell := self.cells.get(key)) is None:
+            cell = self.cells[key] = self._cell(i, axes, packing)
+            self.cell_size += len(cell[1] or "")
+        origin = self.lineage.origin(i)
+        return Described(
+            values, *cell, udt=self.udts[i], collected=self.collected[i], origin=origin, **self.columns
+        )
+
+    def _cell(
+        self, i: int, axes: Sequence[tuple[Any, ...]], packing: tuple[float, float] | None
+    ) -> tuple[list[str], str | None]:
+        """Give an entry's domain types and its ``x_xarray``."""
+        texts = [axis[1] for axis in axes]
         usual = axis_names([parse_domain(text).kind for text in texts])
         members = [
             ({} if dim == name else {"name": dim}) | axis[2]
@@ -231,18 +278,7 @@ class Splitter:
             **self.extra,
             **dict(zip(("scale_factor", "add_offset"), packing or (), strict=False)),
         }
-        udt, collected = (
-            self.per_entry[name][i] if name in self.per_entry else None for name in _IDENTITY[:2]
-        )
-        return Described(
-            values,
-            texts,
-            extra,
-            udt=udt,
-            collected=None if collected != collected else collected,
-            origin=self.lineage.origin(i),
-            **self.columns,
-        )
+        return texts, extras.dumps(extra)
 
     def settle_type(self) -> bool:
         """Go back to the stored type only if every entry can, or they would not stack. Tell whether they do."""

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from crab_xarray.backend.shims import is_whole_as_read
+from crab_xarray.model.axis_link import AxisLink
 from crab_xarray.model.udt import try_binary
 
 UNKNOWN = "0" * 64  # stands for the hash of a rendition that states none
@@ -37,19 +38,29 @@ def _tidy_hash(value: Any) -> str:
     return text if len(text) == 64 and not text.strip("0123456789abcdef") else UNKNOWN
 
 
+def _was_read(array: xr.DataArray) -> bool:
+    """Tell whether an array came from a deposit, by what outlasts arithmetic and dropped coordinates."""
+    attrs = (coordinate.attrs for coordinate in array.coords.variables.values())
+    return "crab_dtype" in array.encoding or any("domain_type" in a or AxisLink.read(a) for a in attrs)
+
+
 @dataclass(frozen=True)
 class Lineage:
     """For each entry of an array, the UDT, hash and mark that it was read with."""
 
     rows: list[tuple[Any, str, str | None]]
     untouched: bool = False
+    blind: bool = False  # it was read from a deposit, but has lost its hashes
 
     @classmethod
     def of(cls, array: xr.DataArray) -> Lineage:
         coords = {name: v for name, v in array.coords.variables.items() if v.dims in ((), ("entry",))}
         names = coords.get("entry_stored", coords.get("entry"))
-        if names is None or "sha256" not in coords:
+        if names is None or not ("sha256" in coords or _was_read(array)):
             return cls([])
+        if "sha256" not in coords:
+            udts = np.broadcast_to(names.values, array.sizes.get("entry", 1)).tolist()
+            return cls([(udt, UNKNOWN, None) for udt in udts], blind=True)
         pairs = coords["sha256"].encoding.get("crab_derivations", b"").hex()
         marks = {pairs[at : at + 64]: pairs[at + 64 : at + 128] for at in range(0, len(pairs), 128)}
         udts, hashes = (

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from crab_xarray.accessor.axes import between, stated_in
+from crab_xarray.accessor.axes import between, is_long, stated_in
 from crab_xarray.backend.shims import is_ragged
-from crab_xarray.errors import AxisChangedWarning, CrabWarning, InvalidError
-from crab_xarray.model.axis_link import AxisLink, links_of
+from crab_xarray.errors import AxisChangedWarning, CrabWarning, InvalidError, LossWarning
+from crab_xarray.model.axis_link import links_of
 from crab_xarray.ragged.array import RaggedArray
 
 Notify = Callable[[type[CrabWarning], str], None]
@@ -26,8 +26,9 @@ class _Padded:
     """A dimension with padding: each entry's size, and the coordinate that still has the values as opened."""
 
     sizes: list[Any]
-    link: AxisLink
+    spans: dict[Any, tuple[Any, Any]]  # for each size, the bounds of the true samples
     along: str
+    own: bool  # joining stacks can give each entry its own coordinate
 
 
 class Padding:
@@ -66,17 +67,35 @@ class Padding:
                     f"starts. Keep the coordinate '{along}_stored', or drop {name!r} to store the padding too"
                 )
             else:
-                sizes = np.broadcast_to(coords.variables[name].values, self._count).tolist()
-                self._dims[dims[0]] = _Padded(sizes, link, along)
+                sizes = np.broadcast_to(coords.variables[name].values, self._count)
+                known, axis = np.unique(sizes[sizes == sizes]).astype(np.int64), coords.variables[along]
+                spans = dict(zip(known.tolist(), zip(*link.true_span(known), strict=True), strict=True))
+                self._dims[dims[0]] = _Padded(sizes.tolist(), spans, along, axis.ndim > 1)
+                if axis.ndim == 1 and not is_long(coords, along) and axis.isnull().any():
+                    notify(
+                        LossWarning,
+                        f"samples that have no {along!r}, as after pad, count as padding and are not stored; drop "
+                        f"{name!r} to store everything",
+                    )
+        stripped = [
+            name
+            for name in (f"{dim}_size" for dim in array.dims)
+            if name in coords.variables and not coords.variables[name].attrs
+        ]
+        if stripped and "sha256" in coords.variables and not is_ragged(array.variable):
+            notify(
+                AxisChangedWarning,
+                f"{stripped[0]!r} has lost its attrs, as in xarray.where, so padding is stored as data. Put them "
+                "back with assign_coords(original.coords)",
+            )
 
     def kept(self, dim: str, i: int) -> Kept:
         """Give the positions of an entry's own samples."""
         if (padded := self._dims.get(dim)) is None or (size := padded.sizes[i]) != size:
             return slice(None)
-        own = self._coords.variables[padded.along].ndim > 1  # joining stacks can give each entry its own
-        if (key := (dim, size, own and i + 1)) not in self._kept:
-            coords = self._coords.isel(entry=i) if own else self._coords
-            found = between(coords, padded.along, *padded.link.true_span(np.asarray(size, np.int64)))
+        if (key := (dim, size, padded.own and i + 1)) not in self._kept:
+            coords = self._coords.isel(entry=i) if padded.own else self._coords
+            found = between(coords, padded.along, *padded.spans[int(size)])
             leading = not len(found) or (isinstance(found, range) and not found.start)
             self._kept[key] = slice(len(found)) if leading else np.asarray(found)
         return self._kept[key]
@@ -110,6 +129,8 @@ class Padding:
                 padded = None if ragged else values
                 if ragged and (displaced or not _holds(values.shape, kept)):
                     values = padded = np.asarray(block if axis is None else block[(*[slice(None)] * axis, j)])
+                elif ragged and values.shape == tuple(key.stop for key in kept):  # type: ignore[union-attr]
+                    kept = []
                 for number, key in enumerate(kept):
                     values = values[(*[slice(None)] * number, key)]
                 yield first + j, values, padded
@@ -144,6 +165,12 @@ def _holds(shape: Sequence[int], kept: Sequence[Kept]) -> bool:
     return len(shape) == len(kept) and all(
         isinstance(key, slice) and (key.stop or 0) <= size for key, size in zip(kept, shape, strict=True)
     )
+
+
+def ends_in_nan(values: np.ndarray) -> bool:
+    """Tell whether the last layer along some axis is all NaN."""
+    layers = (values.take(-1, axis) for axis in range(values.ndim))
+    return bool(values.size) and values.dtype.kind in "fc" and any(np.isnan(layer).all() for layer in layers)
 
 
 def has_spilled(own: np.ndarray, padded: np.ndarray) -> bool:

@@ -6,6 +6,7 @@ import hashlib
 import os
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -84,8 +85,7 @@ def _array_row(entry: Entry, described: Described) -> Row:
         elif cell is not raw:
             origin = replace(origin, untouched=False)
         parent = origin.derived_from(entry.udt, digests)
-    # The mark goes last, where a reader can cut it off without parsing each cell.
-    return row | {"x_xarray": extras.dumps(described.extra | {"derived_from": parent})}, cell
+    return row | {"x_xarray": extras.marked(described.extra, parent)}, cell
 
 
 def _media_row(entry: Entry, target: Location) -> Row:
@@ -130,12 +130,23 @@ def entry_row(entry: Entry, target: Location) -> Row:
     return _array_row(entry, Described(values, entry.domain_types or [""] * values.ndim))
 
 
+def _note(described: Described, digest: bytes) -> str | None:
+    origin = described.origin
+    return extras.marked(described.extra, origin.derived_from(described.udt, [digest]) if origin else None)
+
+
 def add_described(writer: DataWriter, entries: Iterable[Described], target: Location) -> None:
     """Add the entries that an array was split into."""
-    for described in entries:
-        with naming(f"{target.label}: entry {described.udt}"):
-            row = _array_row(Entry(described.udt, None, collected=described.collected), described)
+    plain = PlainEntries(writer)
+    for one in entries:
+        entry = Entry(one.udt, one.values, one.domain_types, one.collected, bit_depth=one.bit_depth or None)
+        if plain.take(entry, one.value_domain, partial(_note, one)):
+            continue
+        plain.flush()
+        with naming(f"{target.label}: entry {one.udt}"):
+            row = _array_row(entry, one)
         writer.add(*row)
+    plain.flush()
 
 
 def add_items(writer: DataWriter, items: Any, target: Location) -> None:

@@ -16,12 +16,13 @@ from crab_xarray.deposit import access
 from crab_xarray.deposit.access import Share
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import InvalidError, naming, quoted
+from crab_xarray.model import extras
 from crab_xarray.model import udt as udts
 from crab_xarray.model.columns import DATA_SCHEMA
 from crab_xarray.storage.sources import Location, StorageOptions
 from crab_xarray.storage.staging import Staging
-from crab_xarray.writing.labelled import Described, main_variable, split
-from crab_xarray.writing.lineage import UNKNOWN, Origin
+from crab_xarray.writing.labelled import Described, Splitter, main_variable
+from crab_xarray.writing.lineage import UNKNOWN, Lineage, Origin
 from crab_xarray.writing.parquet import DataWriter, data_file
 from crab_xarray.writing.parts import series
 from crab_xarray.writing.rows import add_described, unmasked
@@ -47,7 +48,7 @@ def _of_plain(share: Share, i: int, values: np.ndarray) -> Described:
         axes, shape = axes[:-1], shape[:-1]
     if values.shape == shape:
         members = share.extras[i].get("axes", [])[: values.ndim]
-        return Described(values, [axis.text for axis in axes], {"axes": members})
+        return Described(values, [axis.text for axis in axes], extras.dumps({"axes": members}))
     kinds = [axis.domain.kind for axis in axes] if len(axes) == values.ndim else [""] * values.ndim
     return Described(values, kinds)
 
@@ -61,7 +62,8 @@ def _of_labelled(share: Share, i: int, array: xr.DataArray) -> Described:
     given = [
         None if dim in array.coords else texts.get((str(dim), size)) for dim, size in array.sizes.items()
     ]
-    return next(split(array, given))
+    # It is at its true size, and the task knows its origin.
+    return next(Splitter(array, given, lineage=Lineage([])).entries())
 
 
 @dataclass(frozen=True)

@@ -203,3 +203,23 @@ def test_boxes_from_a_timeline_find_their_recordings(tmp_path):
     with cx.annotate(cx.open_deposit(data), again := tmp_path / "b.parquet") as log:
         log.add_table(opened([data, path], timeline=True).crab.regions)
     assert boxes(again) == boxes(path)
+
+
+@pytest.mark.parametrize("timeline", [False, True])
+def test_a_box_on_a_spectrogram_goes_back_to_its_recording(timeline, tmp_path):
+    save(data := tmp_path / "d.parquet", [entry(udt(0, 9), noise(2000), ["temporal 0.001 s"])])
+    options = {"timeline": True} if timeline else {"udt": udt(0, 9)}
+    seen = opened(data, **options).crab.spectrogram(100)  # centres every 50 samples, bins every 10 Hz
+    box = {
+        "time": slice(seen.time[3], seen.time[9]),
+        "frequency": slice(seen.frequency[5], seen.frequency[8]),
+    }
+    with cx.annotate(cx.open_deposit(data), first := tmp_path / "a.parquet") as log:
+        log.add(None if timeline else udt(0, 9), sel=box)
+    again = opened([data, first], **options).crab.spectrogram(100)
+    assert np.argwhere(again.mask.values).tolist() == [[t, f] for t in range(3, 9) for f in range(5, 8)]
+    with cx.annotate(cx.open_deposit(data), second := tmp_path / "b.parquet") as log:
+        log.add_table(again.crab.regions)
+    for path in (first, second):
+        found = cx.open_deposit(path).regions[["start", "stop", "low_freq_hz", "high_freq_hz"]]
+        assert found.values.tolist() == [[(200,), (500,), 50, 80]]
