@@ -4,6 +4,7 @@ import inspect
 import multiprocessing
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -13,7 +14,6 @@ import zipfile
 from importlib.util import find_spec
 from pathlib import Path
 
-import nbclient
 import nbformat
 import pytest
 from helpers import media, python, save
@@ -25,6 +25,7 @@ from crab_xarray.writing.annotate import AnnotationLog
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 # A failure is written beside the program, since the server's children do not share this test's output.
 EXECUTE = """
 import os, traceback
@@ -81,14 +82,24 @@ def test_examples(page, demo, fresh_process, request, tmp_path):
     assert process.exitcode == 0 and (tmp_path / ".done").exists()
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks(path, tmp_path, monkeypatch):
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_run_and_give_outputs_like_the_stored_ones(path, demo, tmp_path, monkeypatch):
+    def kinds(notebook):
+        outputs = [cell.get("outputs", ()) for cell in notebook.cells]
+        return [[sorted(output.data) for output in cell if "data" in output] for cell in outputs]
+
+    shutil.copytree(demo, tmp_path / "demo-output/deposit")
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbclient.execute(nbformat.read(path, 4), cwd=tmp_path)
-    assert any(
-        "text/html" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
-    )
+    executed = runpy.run_path(ROOT / "notebooks/refresh.py")["executed"]
+    assert kinds(executed(path, tmp_path)) == kinds(nbformat.read(path, 4))
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_stored_notebooks_are_small_and_hold_no_path_or_warning(path):
+    text = re.sub(r"[A-Za-z0-9+/]{200,}", "", path.read_text())  # without pictures
+    assert path.stat().st_size < 500_000 and "text/html" in text
+    assert not re.findall(r'/(?:tmp|home|root|work|Users|var)/|site-packages|"stderr"', text)
 
 
 def test_the_example_codec_as_an_installed_package(tmp_path):

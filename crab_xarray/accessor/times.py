@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from crab_xarray.accessor.axes import is_long
+from crab_xarray.accessor.axes import PREFIX, is_long
 from crab_xarray.errors import InvalidError
 from crab_xarray.model.domain import base_unit, parse_domain, whole_rate
 
@@ -46,6 +46,8 @@ class TimeAxis:
         name, attrs = name or dim, dataset.variables[dim].attrs
         domain, count = parse_domain(attrs.get("domain_type") or "temporal"), dataset.sizes[dim]
         dated = dataset.variables[name].dtype.kind in "mM"
+        if name != dim:  # a stored copy: the axis's own unit may have been changed since
+            attrs = getattr(dataset.variables.get(f"{PREFIX}{dim}_start"), "attrs", {})
         symbol, power = base_unit(str(attrs.get("units", domain.unit)))
         unit = 1.0 if dated else 10.0**power if symbol == "s" else np.nan
         nominal = domain.step / unit if domain.step and domain.unit == "s" else np.nan

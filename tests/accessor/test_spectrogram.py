@@ -136,3 +136,13 @@ def test_too_short_a_clip_has_no_windows(folder):
 def test_resampling_a_stack_skips_padding(folder):
     found = opened(folder, mask_and_scale=False).crab.resample(0.75).data[1, :, 0]
     assert_allclose(found, [sound(200, 2)[:150, 0].mean(), sound(200, 2)[150:, 0].mean(), np.nan])
+
+
+def test_a_time_axis_in_another_unit_keeps_its_rate(folder):
+    whole = opened(folder, udt=udt("s", 0))
+    changed = whole.assign_coords(time=(whole.time * 1000).assign_attrs(units="ms"))
+    found = changed.crab.spectrogram(64)
+    times, frequencies, levels = expected(whole.data.values, 64)
+    assert_allclose(found.frequency, frequencies)
+    assert_allclose(found.time, times * 1000)
+    assert_allclose(found.data, levels)
