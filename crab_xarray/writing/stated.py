@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
 from crab_xarray.deposit.access import Targets
-from crab_xarray.model.columns import FIELD
+from crab_xarray.model.columns import DISCARD, FIELD
 from crab_xarray.storage.sources import Location
 from crab_xarray.storage.staging import Staging
 from crab_xarray.writing import logrows
@@ -27,14 +27,18 @@ class Statements:
     software: pa.Array
     micros: np.ndarray
     values: Mapping[str, pa.Array]
+    discards: Mapping[str, np.ndarray] = field(default_factory=dict)  # the rows that discard each field
 
 
-def write_statements(place: Location, targets: Targets, batches: Sequence[Statements]) -> None:
+def write_statements(
+    place: Location, targets: Targets, batches: Sequence[Statements], footer: Mapping[bytes, bytes] = {}
+) -> None:
     parts = []
     for rows in batches:
         columns = {
             FIELD + name: array for name, array in rows.values.items() if array.null_count < len(array)
         }
+        columns |= {DISCARD + n: pa.array(m, mask=~m) for n, m in rows.discards.items() if m.any()}
         columns |= logrows.box_columns(
             rows.lower, rows.upper, targets.extents[rows.which], targets.ndim[rows.which]
         )
@@ -42,4 +46,4 @@ def write_statements(place: Location, targets: Targets, batches: Sequence[Statem
         columns |= {"annotator": rows.annotator, "annotation_software": rows.software}
         parts.append(columns | logrows.stamp_columns(rows.micros))
     with Staging() as staging:
-        write_log(staging, place, logrows.join_rows(parts, {}))
+        write_log(staging, place, logrows.join_rows(parts, {}), footer)
