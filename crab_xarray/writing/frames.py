@@ -28,7 +28,7 @@ _UNUSABLE = {
 
 
 class RegionFrame:
-    """A table given to ``add_table``, whose every row names its entry. ``_units`` is None only when neither the caller nor the table says."""
+    """A table given to ``add_table``, whose every row names its entry."""
 
     def __init__(self, table: pd.DataFrame, units: str | None) -> None:
         if units not in (None, "samples", "coordinates"):
@@ -39,7 +39,7 @@ class RegionFrame:
                 f"{_UNUSABLE[self._stated]}. Take the regions from Deposit.table(), or convert the bounds to "
                 "the entries' own and give units="
             )
-        self._units = units or self._stated
+        self._units = units or self._stated  # None when neither the caller nor the table says
         self._key = "entry" if "udt" not in table and "entry" in table else "udt"
         self.which, names = pd.factorize(table[self._key])
         self.udts = names.tolist()
