@@ -1,4 +1,4 @@
-"""The names of Imaging FlowCytobot samples and images, and the UDTs that follow from them."""
+"""The names of Imaging FlowCytobot samples, images and columns, and the UDTs that follow from them."""
 
 from __future__ import annotations
 
@@ -7,6 +7,20 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 INSTRUMENT = "udt1__usa_mc_lane_research_laboratories__imaging_flow_cytobot"
+# The columns of the .adc table, by position. Those of the new style have the names that CRAB's authors use.
+_GEOMETRY = ("roi_x", "roi_y", "roi_width", "roi_height", "start_byte")
+NEW_COLUMNS = (
+    *("trigger_number", "adc_time", "pmt_a", "pmt_b", "pmt_c", "pmt_d"),
+    *("peak_a", "peak_b", "peak_c", "peak_d", "time_of_flight", "grab_time_start", "grab_time_end"),
+    *_GEOMETRY,
+    *("comparator_out", "start_point", "signal_length", "status", "run_time", "inhibit_time"),
+)
+OLD_COLUMNS = (
+    *("trigger_number", "processing_end_time", "fluorescence_low", "fluorescence_high"),
+    *("scattering_low", "scattering_high", "comparator_pulse", "trigger_open_time", "frame_grab_time"),
+    *_GEOMETRY,
+    "valve_status",
+)
 _ROI = r"(?:_(?P<roi>[0-9]{1,9}))?"
 _STYLES = {
     "%Y%m%dT%H%M%S": re.compile(
