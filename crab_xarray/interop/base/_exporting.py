@@ -252,7 +252,7 @@ class Export:
         axes = [axis[number] for axis in (roles.time, roles.y, roles.x) if axis[number] >= 0]
         values = np.moveaxis(values, axes, range(len(axes)))
         values = values[0] if roles.time[number] >= 0 and not timed else values
-        kinds = (*["temporal"] * timed, "spatial", "spatial", "chromatic")[: values.ndim]
+        kinds = (*["temporal"] * bool(timed), "spatial", "spatial", "chromatic")[: values.ndim]
         return encode(values, SUFFIXES.get(suffix, suffix), kinds, roles.rate[number] if timed else None)
 
     def write_media(self, udt: str, path: str) -> None:

@@ -168,7 +168,7 @@ def run(batches: Sequence[Batch], here: bool, done: Callable[[], object]) -> lis
     if hasattr(client, "gather") and client is not None:
         from distributed import as_completed
 
-        for _ in as_completed(futures := client.compute(tasks)):
+        for _ in as_completed(futures := client.compute(tasks), loop=client.loop):
             done()
         results = client.gather(futures)
     else:
