@@ -184,7 +184,8 @@ class CrabAccessor:
     def plot(self, ax: Axes | None = None, by: str | None = None, **style: Any) -> Axes:
         """Draw one entry with its regions, as an image, a frame, a waveform or a spectrogram.
 
-        Of a video or a stack, the first frame is drawn; select another with ``sel`` or ``isel``.
+        Of a video or a stack, the first frame is drawn; select another with ``sel`` or ``isel``. The tracks in
+        that frame show their paths through the rest of the selection. A timeline gets a date axis with blank gaps.
 
         Parameters
         ----------
@@ -242,7 +243,7 @@ class CrabAccessor:
         save(self._dataset, path, boxes, by, rate, overwrite, storage_options)
 
     def gallery(self, by: str | None = None, limit: int = 24) -> HtmlPage:
-        """Show thumbnails. Only the entries shown are read.
+        """Show thumbnails with scale bars. Only the entries shown are read.
 
         Parameters
         ----------

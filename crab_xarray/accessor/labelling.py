@@ -37,6 +37,11 @@ def colours_of(shown: Iterable[Any], known: Iterable[Any] = ()) -> dict[Any, str
     ``known`` are the labels of the whole dataset. If the palette holds them all, its pictures agree.
     """
     labels = {label for label in shown if label is not None}
+    if (
+        len(labels) > len(PALETTE)
+        and pd.to_numeric(pd.Series(list(labels), dtype=object), "coerce").notna().all()
+    ):
+        return dict.fromkeys(labels, PALETTE[1]) | {None: UNLABELLED}  # scores, which are no classes
     everything = labels | {label for label in known if not pd.isna(label)}
     chosen = everything if len(everything) <= len(PALETTE) else labels
     return _assigned(sorted(chosen, key=str)) | {None: UNLABELLED}
@@ -79,12 +84,13 @@ def place(
     boxes = np.clip(boxes, np.tile(frame[:2], 2), np.tile(frame[2:], 2))
     sides = boxes[:, 2:] - boxes[:, :2]
     taken, written = np.empty((0, 4)), set()
+    coded = len(set(texts)) <= len(PALETTE)  # otherwise no colour ties a distant label to its box
     corners: list[tuple[float, float] | None] = []
     for number, (text, size) in enumerate(zip(texts, sizes, strict=True)):
         (width, height), (left, top, right, bottom) = size, boxes[number]
-        roomy = right - left >= width and bottom - top >= 3 * height
+        roomy = bottom - top >= 3 * height
         tries = [(left, top - height), *[(left, top)] * int(roomy), (left, bottom)]
-        if first := text not in written:
+        if (first := text not in written) and coded:
             tries += [(right, top), (left - width, top), (right - width, top - height)]
             tries += [(left, top + row * height) for row in (0, 1, -2, 2, -3, 3, -4, 4, 5, 6)]
         near = np.array(tries)

@@ -30,7 +30,7 @@ def _runs(dataset: xr.Dataset, along: str, starts: np.ndarray, stops: np.ndarray
     return np.array([(run[0], run[-1] + 1) if len(run) else (0, 0) for run in found], int).reshape(-1, 2)
 
 
-def _label_field(table: pd.DataFrame) -> str | None:
+def label_field(table: pd.DataFrame) -> str | None:
     texts = (
         name
         for name in table
@@ -82,7 +82,7 @@ class Outlines:
 
     def labelled(self, dataset: xr.Dataset, by: str | None) -> tuple[list[str | None], list[str]]:
         """Give each region's text and colour. Unless ``by`` is given, the text names the track too."""
-        field = _label_field(self.table) if by is None else by
+        field = label_field(self.table) if by is None else by
         if field is None or not len(self):
             return [None] * len(self), [labelling.UNLABELLED] * len(self)
         names = _listed(column := field_of(self.table, field))

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import base64
 import io
+import math
 import os
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -15,9 +17,10 @@ import pandas as pd
 import xarray as xr
 from PIL import Image
 
-from crab_xarray.accessor import views
+from crab_xarray.accessor import clips, labelling, views
 from crab_xarray.accessor.masks import main_array
 from crab_xarray.accessor.regions import crop, field_of, region_table, values_of
+from crab_xarray.accessor.titles import elided
 from crab_xarray.codecs.encode import encode_video
 from crab_xarray.errors import InvalidError, printable
 
@@ -32,6 +35,8 @@ _STYLE = """<style>
 .crab-page figure{margin:0;text-align:center}
 .crab-page img{display:block;margin:0 auto;border-radius:2px}
 .crab-page figcaption{font-size:11px;opacity:.65;max-width:180px;overflow:hidden;text-overflow:ellipsis}
+.crab-page .crab-scale{display:block;margin:3px auto 0;font-size:10px;line-height:1.2;white-space:nowrap}
+.crab-page .crab-scale i{display:block;margin:0 auto;border-top:2px solid}
 .crab-page video{max-width:100%}
 </style>"""
 
@@ -74,31 +79,49 @@ def _embedded(mime_type: str, content: bytes) -> str:
     return f"data:{mime_type};base64,{base64.b64encode(content).decode()}"
 
 
-def _picture(dataset: xr.Dataset) -> Image.Image:
+def _scale_bar(dataset: xr.Dataset, dim: Hashable, width: int) -> str:
+    """Give a bar for a thumbnail of some width. Each has its own, since large pictures are shrunk."""
+    size = views.pixel_size(dataset, dim)
+    across = dataset.sizes[dim] * (size or 1)
+    length = views.round_length(max(across * 0.6, size or 1))
+    power = min(max(math.floor(math.log10(length * 1.001) / 3), -3), 1) if size else 0
+    unit = ("nm", "\u00b5m", "mm", "m", "km")[power + 3] if size else "px"
+    bar = f'<i style="width:{length / across * width:.2f}px"></i>'
+    return f'<span class="crab-scale">{bar}{length / 1000.0**power:g} {unit}</span>'
+
+
+def _thumbnail(dataset: xr.Dataset) -> tuple[Image.Image, str]:
+    """Give a small picture, and its scale bar if it shows space."""
     if not main_array(dataset := views.one_entry(dataset)).size:
-        return Image.new("L", (1, 1), 255)
+        return Image.new("L", (1, 1), 255), ""
     dataset, roles = views.first_view(dataset)
     array = main_array(dataset)
     if roles.rows is None:
-        _, lows, highs = views.envelope(array, roles, _THUMBNAIL)
+        count = array.sizes[roles.columns]
+        lows, highs = views.envelope(array, roles, np.arange(0, count, -(-count // _THUMBNAIL)))
         levels = np.linspace(np.nanmax(highs), np.nanmin(lows), 60)[:, None]
         reach = abs(levels[0] - levels[1]) / 2
-        return Image.fromarray(
-            np.where((lows[0] - reach <= levels) & (levels <= highs[0] + reach), 60, 235).astype(np.uint8)
-        )
+        inked = (lows[0] - reach <= levels) & (levels <= highs[0] + reach)
+        return Image.fromarray(np.where(inked, 60, 235).astype(np.uint8)), ""
     array = views.thinned(array, roles, 4 * _THUMBNAIL)
     values = views.load(array, roles.dims)
     pixels = views.to_bytes(values, *views.value_range(array, values))
-    return Image.fromarray(pixels) if roles.image else Image.fromarray(pixels[::-1]).resize((_THUMBNAIL, 90))
+    if not roles.image:
+        return Image.fromarray(pixels[::-1]).resize((_THUMBNAIL, 90)), ""
+    picture = Image.fromarray(pixels)
+    picture.thumbnail((_THUMBNAIL, _THUMBNAIL))  # never enlarged, so that sizes compare
+    return picture, _scale_bar(dataset, roles.columns, picture.width)
 
 
 def _figure(dataset: xr.Dataset, region: Any) -> str:
-    picture, udt = _picture(dataset), str(dataset["entry"].values) if "entry" in dataset.coords else ""
-    picture.thumbnail((_THUMBNAIL, _THUMBNAIL))  # never enlarged, so that sizes compare
+    (picture, bar), udt = (
+        _thumbnail(dataset),
+        str(dataset["entry"].values) if "entry" in dataset.coords else "",
+    )
     picture.save(png := io.BytesIO(), "PNG")
-    caption = udt.split("__")[-1] + ("" if region is None else f" #{region}")
+    caption = elided(udt.split("__")[-1], 18) + ("" if region is None else f" #{region}")
     image = f'<img src="{_embedded("image/png", png.getvalue())}" alt="{_text(udt)}" title="{_text(udt)}">'
-    return f"<figure>{image}<figcaption>{_text(caption)}</figcaption></figure>"
+    return f"<figure>{image}{bar}<figcaption>{_text(caption)}</figcaption></figure>"
 
 
 def gallery(dataset: xr.Dataset, by: str | None, limit: int) -> HtmlPage:
@@ -115,7 +138,7 @@ def gallery(dataset: xr.Dataset, by: str | None, limit: int) -> HtmlPage:
     # Each variable is sliced again for each picture.
     dataset = dataset.drop_vars({"mask", "labels"} - {main_array(dataset).name}, errors="ignore")
     codes, names = pd.factorize(groups, sort=True)
-    sections = []
+    sections, colours = [], labelling.colours_of(names)
     for code in [*range(len(names)), -1]:
         if len(members := groups.index[codes == code]):
             name, shown = names[code] if code >= 0 else None, members[: max(limit, 0)]
@@ -129,12 +152,14 @@ def gallery(dataset: xr.Dataset, by: str | None, limit: int) -> HtmlPage:
                 f"{len(shown):,} of {len(members):,}" if len(shown) < len(members) else f"{len(members):,}"
             )
             title = _text(f"No {by}" if name is None else name)
-            heading = f'<h3 style="border-color:{views.colour_of(name)}">{title}<small>{tally}</small></h3>'
+            heading = f'<h3 style="border-color:{colours[name]}">{title}<small>{tally}</small></h3>'
             sections.append(f"{heading}<div>{''.join(figures)}</div>")
     return HtmlPage("CRAB gallery", "".join(sections) or "<p>No entries.</p>")
 
 
 def _rate(dataset: xr.Dataset, dim: Any) -> float:
+    with suppress(InvalidError):
+        return clips.time_axis(dataset, dim).rate(dataset)  # gaps do not count
     coordinate = dataset[dim]
     span = (coordinate[-1].values - coordinate[0].values) / max(coordinate.size - 1, 1)
     step = dataset.variables.get(f"{dim}_step")

@@ -17,7 +17,6 @@ from crab_xarray.accessor import clips, frames, views
 from crab_xarray.accessor.masks import main_array
 from crab_xarray.backend.stack import CHUNK_BYTES
 from crab_xarray.errors import InvalidError, MediaWarning, naming, quoted, warn
-from crab_xarray.model.domain import base_unit
 from crab_xarray.storage.files import Spool
 from crab_xarray.storage.sources import Location
 from crab_xarray.storage.staging import Staging
@@ -165,20 +164,6 @@ def _png(clip: Clip, path: str) -> None:
         )
 
 
-def _pixel_size(dataset: xr.Dataset, dim: Hashable) -> float | None:
-    """Give the metres from one sample to the next, if that is known and even."""
-    axis, own = dataset.variables.get(dim), dataset.variables.get(f"{dim}_step")
-    # Rescaling a coordinate keeps its attrs, so only the copy's values are sure to be in its unit.
-    values = dataset.variables.get(f"{dim}_stored", axis)
-    if axis is None or values is None or values.size < 2 or values.dtype.kind not in "iuf":
-        return None
-    scaled = own is not None and not own.ndim
-    unit, power = base_unit(str((own if scaled else axis).attrs.get("units", "")))  # type: ignore[union-attr]
-    gaps = np.abs(np.diff(values.values.astype(float))) * (float(own) if scaled else 1)  # type: ignore[arg-type]
-    even = unit == "m" and gaps[0] > 0 and np.allclose(gaps, gaps[0], 1e-6, 0)
-    return float(gaps.mean()) * 10.0**power if even else None
-
-
 def _tiles(array: xr.DataArray, roles: views.Roles, others: list[Hashable]) -> Iterator[np.ndarray]:
     for place in np.ndindex(*(array.sizes[dim] for dim in others)):
         for block in clips.blocks(array.isel(dict(zip(others, place, strict=True))), roles.dims, _TILE):
@@ -201,7 +186,7 @@ def _tiff(clip: Clip, path: str) -> None:
     tiled = not clip.boxes and math.prod(plane) * array.dtype.itemsize > CHUNK_BYTES
     parts = _tiles(array, roles, others) if tiled else clip.pages(clip.boxes)
     dtype = np.dtype(np.uint8) if dtype.kind == "b" else dtype
-    sizes = [_pixel_size(clip.dataset, dim) for dim in (roles.columns, roles.rows)]
+    sizes = [views.pixel_size(clip.dataset, dim) for dim in (roles.columns, roles.rows)]
     scale: dict[str, Any] = {}
     if all(size and 1e-11 < size < 1e4 for size in sizes):
         scale = {"resolution": [0.01 / size for size in sizes if size], "resolutionunit": "CENTIMETER"}

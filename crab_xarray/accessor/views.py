@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import colorsys
-import hashlib
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from crab_xarray.accessor.axes import PREFIX, stated_in
 from crab_xarray.accessor.masks import main_array
 from crab_xarray.accessor.regions import trim
 from crab_xarray.errors import InvalidError
-from crab_xarray.model.domain import SPACE_KINDS, Domain, parse_domain
+from crab_xarray.model.axis_link import AxisLink
+from crab_xarray.model.domain import SPACE_KINDS, Domain, base_unit, parse_domain
 
 _BLOCK = 2**22
 _BY_NAME = {"time": "temporal", "x": "spatial", "y": "spatial", "z": "spatial", "channel": "chromatic"}
@@ -82,9 +82,9 @@ def first_view(dataset: xr.Dataset) -> tuple[xr.Dataset, Roles]:
     return dataset.isel({dim: 0 for dim in array.dims if dim not in roles.dims}), roles
 
 
-def load(array: xr.DataArray, dims: list[Hashable]) -> np.ndarray:
+def load(array: xr.DataArray | xr.Variable, dims: list[Hashable]) -> np.ndarray:
     # Transposed after the read, which keeps the read an outer selection.
-    values = array.variable.values.transpose([array.dims.index(dim) for dim in dims])
+    values = array.values.transpose([array.dims.index(dim) for dim in dims])
     return np.abs(values) if values.dtype.kind == "c" else values
 
 
@@ -117,25 +117,37 @@ def to_bytes(values: np.ndarray, low: float, high: float) -> np.ndarray:
     ).astype(np.uint8)
 
 
-def envelope(array: xr.DataArray, roles: Roles, bins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give the first position, minimum and maximum of each bin of a waveform, reading a block at a time."""
-    count = array.sizes[roles.columns]
-    width = -(-count // bins)
-    block = max(_BLOCK // width, 1) * width
-    lows, highs = [], []
-    for start in range(0, count, block):
-        values = load(array.isel({roles.columns: slice(start, start + block)}), roles.dims)
+def envelope(array: xr.DataArray, roles: Roles, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give by channel the minimum and maximum of the bins that begin at ``starts``, a block at a time."""
+    lows, highs = np.full((2, array.sizes[roles.channel] if roles.channel else 1, len(starts)), np.nan)
+    for start in range(0, array.sizes[roles.columns], _BLOCK):
+        values = load(array.variable[{roles.columns: slice(start, start + _BLOCK)}], roles.dims)
         channels = np.ascontiguousarray(values.reshape(len(values), -1).T)
-        lows.append(np.fmin.reduceat(channels, np.arange(0, len(values), width), axis=1))
-        highs.append(np.fmax.reduceat(channels, np.arange(0, len(values), width), axis=1))
-    return np.arange(0, count, width), np.hstack(lows).astype(float), np.hstack(highs).astype(float)
+        bins = slice(starts.searchsorted(start, "right") - 1, starts.searchsorted(start + len(values)))
+        for found, pick in (lows, np.fmin), (highs, np.fmax):
+            part = pick.reduceat(channels, np.maximum(starts[bins] - start, 0), axis=1)
+            found[:, bins] = pick(found[:, bins], part)
+    return lows, highs
 
 
-def colour_of(label: Any) -> str:
-    """Give a label a colour that depends on nothing else, and on which white text can be read."""
-    if label is None or label != label:
-        return "#59636e"
-    digest = hashlib.sha256(str(label).encode("utf-8", "replace")).digest()
-    shade = colorsys.hls_to_rgb(int.from_bytes(digest[:2], "big") / 65536, 0.32 + digest[2] / 255 * 0.12, 0.8)
-    dimming = min(0.42 / float(np.dot(shade, (0.3, 0.59, 0.11))), 1)  # yellows and greens are too bright
-    return "#" + bytes(round(part * dimming * 255) for part in shade).hex()
+def round_length(room: float) -> float:
+    """Give the longest scale bar of 1, 2 or 5 times a power of ten that fits."""
+    power = 10.0 ** math.floor(math.log10(room))
+    return max(n * power for n in (0.5, 1, 2, 5) if n * power <= room)
+
+
+def pixel_size(dataset: xr.Dataset, dim: Hashable) -> float | None:
+    """Give the metres from one sample to the next, if that is known and even."""
+    # The user may have rescaled the coordinate, but neither its copy nor the bounds with it.
+    along = stated_in(dataset, AxisLink(str(dim)))[0]
+    axis = dataset.variables.get(along)
+    if axis is None or axis.size < 2 or axis.dtype.kind not in "iuf":
+        return None
+    gaps, stated = np.abs(np.diff(axis.values.astype(float))), axis
+    if (own := dataset.variables.get(f"{dim}_step")) is not None and not own.ndim:
+        gaps, stated = gaps * float(own), own
+    elif along != dim:
+        stated = dataset.variables.get(f"{PREFIX}{dim}_start", axis)
+    unit, power = base_unit(str(stated.attrs.get("units", "")))
+    even = unit == "m" and gaps[0] > 0 and np.allclose(gaps, gaps[0], 1e-6, 0)
+    return float(gaps.mean()) * 10.0**power if even else None

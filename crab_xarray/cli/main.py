@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import crab_xarray as cx
-from crab_xarray.cli import demo, exchanging, inspecting, merging, packing
+from crab_xarray.cli import demo, exchanging, extracting, inspecting, merging, packing
 from crab_xarray.errors import printable
 
 
@@ -38,7 +38,7 @@ def main() -> None:
     """Inspect, check, build and convert CRAB deposits."""
 
 
-for _module in (demo, exchanging, inspecting, merging, packing):
+for _module in (demo, exchanging, extracting, inspecting, merging, packing):
     for _command in vars(_module).values():
         if isinstance(_command, click.Command):
             main.add_command(_command)
