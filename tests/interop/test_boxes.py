@@ -1,0 +1,89 @@
+"""What holds for COCO, YOLO and VIAME alike."""
+
+import json
+
+import numpy as np
+import pytest
+from boxes_helpers import CORNERS, PERSON, boxes, coco_file
+from PIL import Image, ImageOps
+from pycocotools import mask as rle
+
+import crab_xarray as cx
+from crab_xarray.interop import base, coco, viame, yolo
+
+FORMATS = pytest.mark.parametrize("format", [coco, yolo, viame], ids=lambda module: module.FORMAT.title)
+
+
+@pytest.fixture(scope="module")
+def survey(tmp_path_factory):
+    """Five samples of three pictures, of which two have a box."""
+    folder = tmp_path_factory.mktemp("survey")
+    udts = [f"udt1__acme__cam__{sample}__1750000000__{n}" for sample in range(5) for n in range(3)]
+    cx.write(
+        folder / "data.parquet",
+        [cx.Entry(udt, np.full((6, 8), n, np.uint8), ["spatial"] * 2) for n, udt in enumerate(udts)],
+    )
+    with cx.annotate(cx.open_deposit(folder), folder / "log.parquet", PERSON) as log:
+        for udt in udts:
+            if udt[-1] != "0":
+                log.add(udt, {"x": (1, 3)} if udt[-1] == "1" else None, label=udt.split("__")[3])
+    return cx.open_deposit(folder)
+
+
+@FORMATS
+def test_no_sample_is_on_both_sides(format, survey, tmp_path):
+    format.from_crab(survey, out := tmp_path / "out", validation=0.4)
+    sides = {side: [p.name for p in out.rglob("*.png") if p.parent.name == side] for side in ("train", "val")}
+    train, val = ({name.split("_")[0] for name in names} for names in sides.values())
+    assert (len(sides["train"]), len(sides["val"]), train & val) == (9, 6, set())
+    assert list(base.recognise(out)) == [format.FORMAT.title.lower()]
+    format.to_crab(out, tmp_path / "back")
+    assert sorted(boxes(tmp_path / "back", "label")) == sorted(boxes(survey, "label"))
+    assert len(cx.open_deposit(tmp_path / "back")) == 15
+
+
+def dark_box(pixels):
+    rows, columns = np.nonzero(np.asarray(pixels) < 128)
+    return [int(n) for n in (columns.min(), rows.min(), columns.max() + 1, rows.max() + 1)]
+
+
+@pytest.mark.filterwarnings("ignore:__array__ implementation:DeprecationWarning")
+def test_boxes_follow_the_exif_turn_of_their_picture(tmp_path):
+    stored, items, images, shown = np.full((32, 48), 255, np.uint8), [], [], {}
+    stored[8:16, 8:32] = 0
+    (source := tmp_path / "in").mkdir()
+    for turn in range(1, 9):
+        (exif := Image.Exif())[274] = turn
+        Image.fromarray(stored).save(path := source / f"{turn}.jpg", exif=exif)
+        upright = ImageOps.exif_transpose(Image.open(path))
+        left, top, right, bottom = shown[path.name] = dark_box(upright)
+        mask = rle.encode(np.asfortranarray(np.asarray(upright) < 128))
+        mask["counts"] = mask["counts"].decode()
+        items.append(
+            {"image_id": turn, "bbox": [left, top, right - left, bottom - top], "segmentation": mask}
+        )
+        images.append({"id": turn, "file_name": path.name, "width": upright.width, "height": upright.height})
+    coco.to_crab(coco_file(source / "a.json", items, images), tmp_path / "dep")
+    dep = cx.open_deposit(tmp_path / "dep")
+    for start, stop, text in boxes(dep, "segmentation"):
+        mask = (
+            rle.frPyObjects(mask, 32, 48) if isinstance((mask := json.loads(text))["counts"], list) else mask
+        )
+        assert (start, stop) == ((8, 8), (16, 32)) and (rle.decode(mask) == (stored == 0)).all()
+    for format in (coco, yolo, viame):
+        with pytest.warns(cx.LossWarning) if format is not coco else np.errstate():
+            format.from_crab(dep, out := tmp_path / format.FORMAT.title)
+        table = format.read(out)
+        assert dict(zip(table["file"].str[-5:], table[CORNERS].to_numpy().tolist(), strict=True)) == shown
+        format.to_crab(out, tmp_path / f"{out.name}-back")
+        assert boxes(tmp_path / f"{out.name}-back") == boxes(dep)
+
+
+def test_the_demo_deposit_goes_out_by_its_taxa(demo, tmp_path):
+    dep = cx.open_deposit(demo)
+    with pytest.warns(cx.LossWarning, match="label_field="):
+        coco.from_crab(dep, tmp_path / "a.json")
+    with pytest.warns(cx.LossWarning, match="no picture or video"):
+        coco.from_crab(dep, tmp_path / "b.json", label_field="taxon")
+    counts = coco.read(tmp_path / "b.json")["label"].value_counts().to_dict()
+    assert counts == {"Chaetoceros": 12, "Ceratium": 12, "Coscinodiscus": 12, "Aurelia": 30}
