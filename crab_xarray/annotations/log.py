@@ -15,10 +15,15 @@ from crab_xarray.model import columnar, columns
 from crab_xarray.model.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, flags, joined, plain, valid
 from crab_xarray.model.limits import MAX_AXES
 
+REPEATED = ("annotator", "annotation_software")  # columns with few distinct values
+_CODED_SCHEMA = pa.schema(
+    c.with_type(columns.CODED_TEXT) if c.name in REPEATED else c for c in ANNOTATION_SCHEMA
+)
 
-def tidy_log(table: pa.Table) -> pa.Table:
-    """Give one file's rows in the standard types."""
-    table = columns.tidy(table, ANNOTATION_SCHEMA)
+
+def tidy_log(table: pa.Table, coded: bool = False) -> pa.Table:
+    """Give one file's rows in the standard types; if ``coded``, the `REPEATED` columns may keep a dictionary."""
+    table = columns.tidy(table, _CODED_SCHEMA if coded else ANNOTATION_SCHEMA)
     for place, name in enumerate(table.column_names):
         if name.startswith(DISCARD):
             try:
@@ -63,14 +68,18 @@ class Boxes:
         return (lower * extents // origin).astype(np.int64), (-(-upper * extents // origin)).astype(np.int64)
 
 
-def _joined_on_demand(tables: Sequence[pa.Table], ready: Mapping[str, pa.Array]) -> columnar.OnDemand:
+def _joined_on_demand(
+    tables: Sequence[pa.Table], elsewhere: Mapping[str, Callable[[], pa.Array]]
+) -> columnar.OnDemand:
     """Give the columns of all files as one. Many uses need only a few, so the others are never copied."""
     present = [dict(zip(table.column_names, table.columns, strict=True)) for table in tables]
     names = [*ANNOTATION_SCHEMA.names, *sorted(set().union(*present) - set(ANNOTATION_SCHEMA.names))]
     sizes = [len(table) for table in tables]
-    parts = {name: [ready[name]] if name in ready else [own.get(name) for own in present] for name in names}
+    parts = {name: [own.get(name) for own in present] for name in names if name not in elsewhere}
 
     def join(name: str) -> pa.Array:
+        if name in elsewhere:
+            return elsewhere[name]()
         if len(parts[name]) < len(sizes):
             return parts[name][0]
         own = [pa.nulls(sizes[i]) if part is None else plain(part) for i, part in enumerate(parts[name])]
@@ -81,10 +90,19 @@ def _joined_on_demand(tables: Sequence[pa.Table], ready: Mapping[str, pa.Array])
     return columnar.OnDemand(names, join)
 
 
+def _present(tables: Sequence[pa.Table], name: str) -> np.ndarray:
+    """Tell which rows have a value in a standard column, without joining it."""
+    found = [np.zeros(0, bool)]
+    for chunk in (chunk for table in tables for chunk in table[name].chunks):
+        blanks = isinstance(chunk, pa.DictionaryArray) and chunk.dictionary.null_count
+        found.append(valid(plain(chunk) if blanks else chunk))
+    return np.concatenate(found)
+
+
 class Log:
     """The rows of several files as one table, with the reason why each bad row is bad.
 
-    ``ready`` has the columns that are joined already.
+    ``elsewhere`` fetches the columns that the caller keeps itself.
     """
 
     def __init__(
@@ -92,12 +110,14 @@ class Log:
         tables: Sequence[pa.Table],
         labels: Sequence[str],
         rows: Sequence[np.ndarray],
-        ready: Mapping[str, pa.Array] | None = None,
+        elsewhere: Mapping[str, Callable[[], pa.Array]] | None = None,
     ) -> None:
         self.labels = list(labels)
-        self.file = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+        self.file = np.repeat(np.arange(len(tables), dtype=np.int32), [len(table) for table in tables])
         self.row = np.concatenate([np.zeros(0, np.int64), *rows])
-        self.columns = _joined_on_demand(tables or [ANNOTATION_SCHEMA.empty_table()], ready or {})
+        tables = tables or [ANNOTATION_SCHEMA.empty_table()]
+        self.columns = _joined_on_demand(tables, elsewhere or {})
+        self._named, self._by_person = (_present(tables, name) for name in ("udt", "annotator"))
         self.time = columns.micros(self.columns["last_modified"])
         self.uuid = columnar.byte_matrix(self.columns["uuid"], 16).view(">u8")
         self.faults: dict[int, str] = {}
@@ -129,7 +149,7 @@ class Log:
             no_origin |= origin[:, axis] == 0
         length = {name: pc.binary_length(self.columns[name]) for name in ("uuid", "discard_in_favour")}
         checks = {
-            "it has no UDT": ~valid(self.columns["udt"]),
+            "it has no UDT": ~self._named,
             "its uuid is not 16 bytes": ~flags(pc.equal(length["uuid"], 16)),
             "its discard_in_favour is not 16 bytes": flags(pc.not_equal(length["discard_in_favour"], 16)),
             "its last_modified is null or no time": self.time == columns.NO_TIME,
@@ -151,7 +171,7 @@ class Log:
         usable[list(self.faults)] = False
         rows = np.flatnonzero(usable)
         time = self.time[rows]
-        rank = (valid(self.columns["discard_in_favour"]) * 2 + valid(self.columns["annotator"]))[rows]
+        rank = (valid(self.columns["discard_in_favour"]) * 2 + self._by_person)[rows]
         if len(rows) < 2 or (time[1:] > time[:-1]).all():
             return rows
         time -= time.min()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import numbers
 import re
 from collections.abc import Iterable
@@ -18,6 +19,10 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _COMPARISON = re.compile(rf"\s*([<>])=?\s*({_NUMBER})\s*")
 _RANGE = re.compile(rf"\s*({_NUMBER})?\s*(?:\.\.|:|,|-|to)\s*({_NUMBER})?\s*")
 _TRUTH = {"true": True, "false": False}
+
+
+class Typed(list[Any]):
+    """The values of a term from a command line: each as it was typed, and as whatever else it may mean."""
 
 
 def _holds(kind: pa.DataType) -> str:
@@ -44,28 +49,34 @@ def _plain_value(text: str) -> Any:
     return _TRUTH.get(text.strip().lower(), _number(text))
 
 
-def _slice(low: Any, high: Any) -> str:
-    return f"slice({low!r}, {high!r}), which includes both ends"
+def _slice(low: Any, high: Any, typed: bool = False) -> str:
+    dotted = "..".join("" if end is None else str(end) for end in (low, high))
+    return (dotted if typed else f"slice({low!r}, {high!r})") + ", which includes both ends"
 
 
-def _as_number(text: str) -> str:
+def _as_number(text: str, typed: bool) -> str:
     if (value := _plain_value(text)) is not None:
         return repr(value)
     if match := _COMPARISON.fullmatch(text):
-        return _slice(_number(match[2]), None) if match[1] == ">" else _slice(None, _number(match[2]))
+        low, high = (_number(match[2]), None) if match[1] == ">" else (None, _number(match[2]))
+        return _slice(low, high, typed)
     if (match := _RANGE.fullmatch(text)) and any(match.groups()):
-        return _slice(*map(_number, match.groups()))
-    return "a number, a list of numbers, or a range such as slice(0.8, 1)"
+        return _slice(_number(match[1]), _number(match[2]), typed)
+    return f"a number, or a range such as {_slice(0.8, 1, typed)}"
 
 
 def _advice(holds: set[str], wanted: Any) -> str | None:
     if isinstance(wanted, slice):
-        if "numbers" in holds:
-            fields.check_slice(wanted)
-            return None
-        return f"so the range {quoted(wanted)} matches nothing; write a value, or a list of values"
-    options = fields.choices(wanted)
-    texts = [option for option in options if isinstance(option, str)]
+        if "numbers" not in holds:
+            return "so a range matches nothing; give a value, or several values"
+        fields.check_slice(wanted)
+        if None not in (wanted.start, wanted.stop) and wanted.start > wanted.stop:
+            return f"and none lies from {wanted.start} up to {wanted.stop}; put the lower end first"
+        return None
+    options, typed = fields.choices(wanted), isinstance(wanted, Typed)
+    if any(map(callable, options)):
+        return f"and a function matches nothing; write a value, a list, or a range such as {_slice(0.8, 1)}"
+    texts = [option for option in options if isinstance(option, str) and not (typed and option == "null")]
     numeric = [option for option in options if isinstance(option, numbers.Real)]
     if "numbers" in holds and isinstance(wanted, tuple) and len(options) == 2 and numeric and not texts:
         return (
@@ -77,7 +88,8 @@ def _advice(holds: set[str], wanted: Any) -> str | None:
         given = set(numeric)
         for text in texts:
             if _plain_value(text) not in given:
-                spelling = "True or False" if holds == {"booleans"} else _as_number(text)
+                truth = "true or false" if typed else "True or False"
+                spelling = truth if holds == {"booleans"} else _as_number(text, typed)
                 return f"so the text {quoted(text)} matches nothing; write {spelling}"
     elif holds == {"text"} and numeric:
         given = set(map(_plain_value, texts))
@@ -86,8 +98,9 @@ def _advice(holds: set[str], wanted: Any) -> str | None:
                 return "so NaN matches nothing; write None for a missing value"
             if number == number and number not in given:
                 return f"so the number {quoted(number)} matches nothing; write {quoted(str(number))}"
-    elif holds == {"times"} and texts:
-        return f"so the text {quoted(texts[0])} matches nothing; write pandas.Timestamp({quoted(texts[0])})"
+    elif holds == {"times"} and texts and not any(isinstance(option, datetime.date) for option in options):
+        spelling = "a time such as 2025-06-01T12:00" if typed else f"pandas.Timestamp({quoted(texts[0])})"
+        return f"so the text {quoted(texts[0])} matches nothing; write {spelling}"
     return None
 
 

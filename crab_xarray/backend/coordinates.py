@@ -17,6 +17,7 @@ from crab_xarray.backend.stack import AxisValues
 from crab_xarray.errors import UnitsWarning, warn
 from crab_xarray.model import columnar, extras
 from crab_xarray.model.axis_link import AxisLink, bounds_check, grid_of
+from crab_xarray.model.bounds import edges_of
 from crab_xarray.model.domain import BANDS, Domain
 from crab_xarray.model.layout import Axis
 from crab_xarray.model.limits import MAX_INDEXED_SAMPLES, check_allocation
@@ -83,7 +84,7 @@ class Coordinates:
             self.add("band", (name,), np.array(BANDS[:length], object))
         if (extents != length).any():
             # With these attrs the size can be found on the axis again after any selection.
-            along, edges, regular = name, _edges(axis, length), axis.values_json is None
+            along, edges, regular = name, edges_of(axis, length), axis.values_json is None
             rule: dict[str, Any] = {"scale": "{}"}
             if edges is None or edges(np.zeros(1, int)).dtype.kind in "mM":
                 along = self._add_positions(name, length)
@@ -133,7 +134,7 @@ class Coordinates:
     def add_bounds(self, axis: Axis, length: int, lower: np.ndarray, upper: np.ndarray, whole: bool) -> None:
         """Add bounds such that a sample is inside when ``start <= coordinate < stop``."""
         name, along = axis.name, axis.name
-        edges = _edges(axis, length)
+        edges = edges_of(axis, length)
         if edges is None:  # labels or unordered values, which no bounds can describe
             along, edges = self._add_positions(name, length), np.asarray
         else:
@@ -212,26 +213,6 @@ def _padded(arrays: Sequence[np.ndarray | None], shape: tuple[int, ...]) -> np.n
         if array is not None:
             out[place, *columnar.corner(array.shape)] = array
     return out
-
-
-def _edges(axis: Axis, length: int) -> Any:
-    """Give a function from positions -1 to ``length`` to coordinates, if those are strictly ordered."""
-    if axis.bare:
-        return None
-    if axis.values_json is None:
-        ends = axis.scale.at([-1, 0, 1, length - 1, length])
-        steps = np.diff(ends)[[0, 1, 3]]
-        ordered = np.isfinite(ends).all() and ((steps > 0).all() or (steps < 0).all())
-        return axis.scale.at if ordered else None
-    values = axis.coordinates(length)
-    if values.dtype.kind not in "ifmM" or length < 2:
-        return None
-    values = values.astype(np.int64) if values.dtype.kind == "i" else values
-    values = np.r_[values, [values[-1] + (values[-1] - values[-2]), values[0] - (values[1] - values[0])]]
-    rolled = np.roll(values, 1)
-    return (
-        values.__getitem__ if (rolled[1:] > rolled[:-1]).all() or (rolled[1:] < rolled[:-1]).all() else None
-    )
 
 
 def fit_of(fit: Fit, axis: int) -> str:

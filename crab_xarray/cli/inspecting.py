@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import json
 import os
 from collections.abc import Callable
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 
 def _where(context: Any, parameter: Any, items: tuple[str, ...]) -> dict[str, Any]:
+    from crab_xarray.annotations.queries import Typed
+
     terms: dict[str, Any] = {}
     for name, text in output.pairs(items):
         low, dots, high = text.partition("..")
@@ -25,9 +28,11 @@ def _where(context: Any, parameter: Any, items: tuple[str, ...]) -> dict[str, An
             if dots and (low or high):
                 terms[name] = slice(*(json.loads(end) + 0 if end else None for end in (low, high)))
                 continue
-        if isinstance(terms.setdefault(name, []), slice):
+        if isinstance(terms.setdefault(name, Typed()), slice):
             raise click.BadParameter(f"give {name} either a range or values")
         terms[name] += [text, output.parse_value(text)]  # the field's own type decides which fits
+        with suppress(ValueError):
+            terms[name] += [datetime.datetime.fromisoformat(text)] if text[4:5] == "-" else []
     return terms
 
 

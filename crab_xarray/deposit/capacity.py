@@ -1,4 +1,4 @@
-"""Refusing, from the footers alone, to load a catalogue that memory cannot hold."""
+"""The memory that a catalogue takes: refusing from the footers what cannot fit, and returning what is freed."""
 
 from __future__ import annotations
 
@@ -9,10 +9,13 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import pyarrow as pa
+
 from crab_xarray.errors import LimitError
 
 # Less than any row takes at the peak of loading, so that nothing is refused that would have fitted.
 ROW_BYTES = 300
+_MANY_ROWS = 1_200_000  # below this, what an allocator keeps is too little to matter
 _CGROUP_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -38,6 +41,16 @@ def memory_limit() -> float:
         with suppress(ValueError, AttributeError):
             limits.append(sys.modules["distributed"].get_worker().memory_manager.memory_limit or math.inf)
     return min(limit for limit in limits if limit > 0)
+
+
+def release_memory(rows: int) -> None:
+    """After work on this many rows, hand back what Arrow has freed, which NumPy and Python cannot reuse."""
+    if rows >= _MANY_ROWS:
+        pa.default_memory_pool().release_unused()
+
+
+def fits(rows: int) -> bool:
+    return rows * ROW_BYTES <= memory_limit()
 
 
 def check_fit(label: str, rows: int) -> None:

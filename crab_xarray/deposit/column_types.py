@@ -53,7 +53,10 @@ def _as_type(array: pa.Array, kind: pa.DataType) -> pa.Array:
     if not fields.is_mixed(kind):
         return array.cast(kind)
     own = fields.canonical(array.type)
-    children = [array.cast(own) if child.type == own else pa.nulls(len(array), child.type) for child in kind]
+    children = [
+        array.cast(child.type) if fields.canonical(child.type) == own else pa.nulls(len(array), child.type)
+        for child in kind
+    ]
     return pa.StructArray.from_arrays(children, fields=list(kind), mask=array.is_null())
 
 

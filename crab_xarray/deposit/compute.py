@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import os
+import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
+from itertools import islice
 from operator import itemgetter
 from typing import Any
 
@@ -24,6 +28,9 @@ from crab_xarray.model.limits import MAX_INDEXED_SAMPLES
 
 TASK_BYTES = 16 * 2**20
 _OVERHEAD = 256  # what an entry costs beyond its bytes
+_BRIEF = 100e-6  # seconds; threads that make briefer calls lose more in passing the GIL than they gain
+_TURN = 512  # calls
+_turns: dict[int, threading.Lock] = {}  # by process, since a fork may copy a lock while it is held
 
 
 def _columns(
@@ -71,13 +78,30 @@ def labelled(data_rows: DataRows, i: int, values: np.ndarray, extra: Mapping[str
 def _results(
     data_rows: DataRows, func: Callable[..., Any], extra: list[Any] | None
 ) -> Iterator[tuple[int, Any]]:
-    for i, view in data_rows.views(np.arange(len(data_rows))):
+    """Call the function on each entry. While calls are brief, threads take turns at them, and read between."""
+
+    def result(i: int, view: np.ndarray) -> tuple[int, Any]:
         values = view if view.flags.writeable else view.copy()
         try:
-            yield i, func(values if extra is None else labelled(data_rows, i, values, extra[i]))
+            return i, func(values if extra is None else labelled(data_rows, i, values, extra[i]))
         except Exception as error:
             error.add_note(f"raised by the mapped function on {data_rows.where(i)}")
             raise
+
+    everything = np.arange(len(data_rows))
+    views, lock = data_rows.views(everything), _turns.setdefault(os.getpid(), threading.Lock())
+    count = 4 if data_rows.is_small(everything).all() else 0
+    while some := list(islice(views, count)):
+        # The wait is bounded, in case the function itself waits for another thread.
+        held, start = lock.acquire(timeout=_TURN * _BRIEF), time.perf_counter()
+        try:
+            found = [result(*item) for item in some]
+        finally:
+            if held:
+                lock.release()
+        count = _TURN if time.perf_counter() - start < _BRIEF * max(len(some), 10) else 0
+        yield from found
+    yield from (result(*item) for item in views)
 
 
 def _scalar(value: Any, where: str) -> np.ndarray:

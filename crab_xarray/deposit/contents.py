@@ -11,10 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from crab_xarray.annotations.log import Log, tidy_log
+from crab_xarray.annotations.log import REPEATED, Log, tidy_log
 from crab_xarray.annotations.replay import Replay
-from crab_xarray.deposit.capacity import check_fit
+from crab_xarray.deposit.capacity import check_fit, release_memory
 from crab_xarray.deposit.catalogue import Catalogue, build_catalogue, read_rows
+from crab_xarray.deposit.names import FORMS, Names
 from crab_xarray.errors import (
     BadRowWarning,
     CrabError,
@@ -26,12 +27,11 @@ from crab_xarray.errors import (
 )
 from crab_xarray.model import columnar
 from crab_xarray.model import udt as udts
-from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, joined, plain, valid
+from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, FIELD, joined, valid
 from crab_xarray.storage.crabfile import CrabFile
 from crab_xarray.storage.sources import MANY_ROWS, concurrently
 
 Plan = Mapping[CrabFile, Sequence[int]]  # the row groups to read
-_IDENTITY = {"udt": pa.string(), "udt_bin": pa.binary()}
 _GENERATIONS = 64  # of derived renditions, beyond which they rank alike; it also ends a cycle
 
 
@@ -115,13 +115,25 @@ class Fault:
 def read_log_rows(file: CrabFile, groups: Sequence[int]) -> pa.Table:
     with naming(file.label):
         names = [name for name in file.footer.leaves if not name.startswith("__index_level_")]
-        return tidy_log(file.footer.read(names, groups))
+        return tidy_log(file.footer.read(names, groups, REPEATED), coded=True)
 
 
 def _row_numbers(file: CrabFile, groups: Sequence[int]) -> np.ndarray:
     metadata = file.footer.metadata
     counts = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
     return np.flatnonzero(np.repeat(np.isin(np.arange(len(counts)), groups), counts))
+
+
+def _read_all(
+    source: Source, files: list[CrabFile], plan: Plan, count: int
+) -> tuple[list[pa.Table], list[np.ndarray]]:
+    def read(file: CrabFile) -> tuple[pa.Table, np.ndarray]:
+        return source.read(file, plan.get(file, []))
+
+    # Arrow reads a local file on its own threads, and each further thread would keep a heap of its own.
+    found = concurrently(read, files, source.remote)
+    release_memory(count)
+    return [table for table, _ in found], [numbers for _, numbers in found]
 
 
 class Contents:
@@ -136,32 +148,36 @@ class Contents:
         logs = source.of_kind(ANNOTATION_TYPE)
 
         check_fit(source.label, count := source.count_rows(plan))
-        threads = source.remote or (count > MANY_ROWS and count > MANY_ROWS // 10 * len(plan))
-        found = concurrently(lambda file: source.read(file, plan.get(file, [])), data + logs, threads)
-        tables, numbers = [table for table, _ in found], [rows for _, rows in found]
-        self.texts, self.binaries = (
-            joined([plain(table[name]) for table in tables] or [pa.array([], kind)])
-            for name, kind in _IDENTITY.items()
-        )
-        # The UDTs are the largest columns, and are held only once.
-        tables, split = [t.drop_columns(list(_IDENTITY)) for t in tables], sum(map(len, numbers[: len(data)]))
-        del found
+        tables, numbers = _read_all(source, data + logs, plan, count)
+        names = self._names = Names(tables)
+        split, large = sum(map(len, numbers[: len(data)])), count > MANY_ROWS
+        parts = [(file, tables[i].drop_columns(list(FORMS)), numbers[i]) for i, file in enumerate(data)]
+        del tables[: len(data)], numbers[: len(data)]
 
-        def check() -> None:
-            parts, names = list(zip(data, tables, numbers, strict=False)), (self.texts, self.binaries)
-            self.catalogue: Catalogue = build_catalogue(
-                parts, names[0][:split], names[1][:split], source.prefixes, source.verify
-            )
-            ready = {name: column[split:] for name, column in zip(_IDENTITY, names, strict=True)}
-            self.log = Log(tables[len(data) :], [file.label for file in logs], numbers[len(data) :], ready)
+        def order_log() -> None:
+            forms = {form: partial(names.of, form, slice(split, None)) for form in FORMS}
+            self.log = Log(tables, [file.label for file in logs], numbers, forms)
             tables.clear()
             self._ordered = self.log.ordered(source.as_of)
 
-        # Both are long on many rows, and both mostly release the GIL.
-        jobs = [partial(columnar.identities, self.texts, self.binaries), check]
-        self.entry_ids, _ = concurrently(call, jobs, len(self.texts) > MANY_ROWS)
+        # Both are long on many rows, and mostly release the GIL. Beside data, memory matters more than time.
+        self.entry_ids, _ = concurrently(call, [names.ids, order_log], large and not split)
+        release_memory(count)
+        udt, udt_bin = (names.of(form, slice(split)) for form in FORMS)
+        self.catalogue: Catalogue = build_catalogue(parts, udt, udt_bin, source.prefixes, source.verify)
+        parts.clear()
+        release_memory(count)
         self.entry_id, self.log_entry_id = np.split(self.entry_ids, [len(self.catalogue)])
         self.count = int(self.entry_ids.max(initial=-1)) + 1
+
+    @property
+    def texts(self) -> pa.Array:
+        """The UDT text of every data row, and then of every row of the log."""
+        return self._names.of("udt")
+
+    @property
+    def binaries(self) -> pa.Array:
+        return self._names.of("udt_bin")
 
     @cached_property
     def replay(self) -> Replay:
@@ -213,10 +229,10 @@ class Contents:
 
     def names(self, entry_ids: np.ndarray) -> pa.Array:
         """Give the UDT text of entries."""
-        return columnar.take(self.texts, self._naming_rows[entry_ids])
+        return self._names.of("udt", self._naming_rows[entry_ids])
 
     def binary_names(self, entry_ids: np.ndarray) -> pa.Array:
-        return columnar.take(self.binaries, self._naming_rows[entry_ids])
+        return self._names.of("udt_bin", self._naming_rows[entry_ids])
 
     def udt_times(self, entry_ids: np.ndarray) -> np.ndarray:
         return columnar.udt_times(self.binary_names(entry_ids))
@@ -279,7 +295,9 @@ class View:
         if len(others):
             others = others[pc.sort_indices(contents.names(others)).to_numpy()]
         everything = cls(contents, others, contents.usable, np.arange(len(contents.replay)))
-        return everything.keep(np.r_[with_data, others])
+        view = everything.keep(np.r_[with_data, others])
+        release_memory(len(contents.entry_ids))
+        return view
 
     def places(self, entry_ids: np.ndarray) -> np.ndarray:
         """Give each entry's place in a list, or -1."""

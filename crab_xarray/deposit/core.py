@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from importlib import import_module
 from typing import Any, overload
 
@@ -12,97 +12,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from crab_xarray.annotations import audit
-from crab_xarray.deposit import frames, listing, planning, search, summary, tables, tidy, verify
-from crab_xarray.deposit.contents import Source, View
-from crab_xarray.deposit.data_rows import release
-from crab_xarray.deposit.groups import pick_renditions
+from crab_xarray.deposit import frames, listing, planning, summary, tidy, verify
+from crab_xarray.deposit.finding import find_source
 from crab_xarray.deposit.lazy_table import lazy_table
-from crab_xarray.deposit.partition import Partition, PartitionSource, fingerprint, source_token
-from crab_xarray.deposit.search import Query, Udt, as_udts, field_name, unknown_udt
-from crab_xarray.deposit.sweep import Progress, Sweep, silent
-from crab_xarray.errors import InvalidError, naming
-from crab_xarray.model import columnar
-from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, parse_time
-from crab_xarray.model.limits import check_allocation
-from crab_xarray.storage.crabfile import find_files
-from crab_xarray.storage.uris import parse_allowed
-
-_SEARCHES = 3  # reads that search before the whole catalogue is loaded instead
+from crab_xarray.deposit.search import Query, Udt, as_udts, terms_of
+from crab_xarray.deposit.selection import Selection
+from crab_xarray.deposit.sweep import Progress, silent
 
 
-class Deposit:
+class Deposit(Selection):
     """A catalogue of entries and an annotation log. Make one with `open_deposit`.
 
     A deposit holds no file open, and can be pickled. It reads its catalogue when that is first needed.
     """
-
-    def __init__(self, source: Source | Partition, queries: tuple[Query, ...] = ()) -> None:
-        self._origin = source.partition if isinstance(source, PartitionSource) else source
-        self._queries = queries
-        if isinstance(source, Source):
-            self._source = source
-        self._loaded: View | None = None
-        self._warned = False
-        self._searches = _SEARCHES if isinstance(self._origin, Partition) else 0
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Deposit, (self._origin, self._queries)
-
-    def __dask_tokenize__(self) -> str:
-        origin = self._origin
-        token = origin.token if isinstance(origin, Partition) else source_token(origin)
-        return fingerprint(token, self._queries)
-
-    @cached_property
-    def _source(self) -> Source:
-        return self._origin.open() if isinstance(self._origin, Partition) else self._origin
-
-    @property
-    def _view(self) -> View:
-        if self._loaded is None:
-            self._loaded = search.load(self._source, self._queries)
-        return self._loaded
-
-    def _checked(self) -> View:
-        """Give the view, after one warning if it leaves out bad rows."""
-        if not self._warned:
-            self._warned = True
-            self._view.warn_of_faults()
-        return self._view
-
-    @property
-    def _names_entries(self) -> bool:
-        return any(query.udts is not None for query in self._queries)
-
-    def _plan(self, max_rows: int | None = None) -> list[planning.Selected]:
-        return planning.plan(
-            self._source, self._queries, self._view if self._names_entries else None, max_rows
-        )
-
-    @cached_property
-    def _planned(self) -> list[planning.Selected]:
-        """The default partitions; one without rows stands for none."""
-        return self._plan() or [(planning.as_one(self._source).emptied(), ())]
-
-    def _sweep(self, progress: Progress = silent, warn: bool = False) -> Sweep:
-        """Give the selection whole if it is small or loaded, and else in partitions."""
-        if (
-            self._loaded is None
-            and isinstance(self._origin, Source)
-            and not self._names_entries
-            and search.rows_to_read(self._source, self._queries) > planning.MAX_ROWS
-        ):
-            return Sweep(self._source, None, self._planned, progress)
-        return Sweep(self._source, self._checked() if warn else self._view, (), progress)
-
-    @cached_property
-    def _length(self) -> int:
-        return sum(self._sweep().each(lambda view: len(view.default_rows), lean=True))
-
-    @cached_property
-    def _facts(self) -> dict[str, Any]:
-        return summary.summarise(self._sweep())
 
     def __len__(self) -> int:
         return self._length
@@ -124,27 +46,12 @@ class Deposit:
         self._closer()
 
     @property
-    def _closer(self) -> Callable[[], None]:
-        keys = {file.footer.file.key for file in self._source.files}
-        if isinstance(self._origin, Source):  # a partition leaves footers and the sorted copy for the next
-            keys.add(source_token(self._origin))
-        return partial(release, frozenset(keys))
-
-    @cached_property
-    def _entries(self) -> pd.DataFrame:
-        return tables.entry_frame(self._checked())
-
-    @cached_property
-    def _regions(self) -> pd.DataFrame:
-        return tables.region_frame(self._checked())
-
-    @property
     def entries(self) -> pd.DataFrame:
         """pandas.DataFrame: A row for each entry that has data, and for each further rendition.
 
         The columns are ``udt``, ``collected``, ``extents``, ``mime_type``, ``numerical_format``, ``dims``,
         ``domain_types``, ``value_domain``, ``bit_depth``, ``sample``, ``instrument``, ``sha256``,
-        ``rendition`` (0 for the largest), ``data_uri`` and ``file``.
+        ``rendition`` (0 for the default), ``data_uri`` and ``file``.
         """
         return self._entries.copy()
 
@@ -152,7 +59,7 @@ class Deposit:
     def regions(self) -> pd.DataFrame:
         """pandas.DataFrame: A row for each live region.
 
-        The columns are ``udt``, ``uuid``, ``start`` and ``stop`` (sample positions on the largest
+        The columns are ``udt``, ``uuid``, ``start`` and ``stop`` (sample positions on the default
         rendition), ``has_data``, ``same_source``, ``pending_move``, and each field.
         """
         return self._regions.copy()
@@ -210,29 +117,7 @@ class Deposit:
         -------
         Deposit
         """
-        query = Query.of(self._source, udt, sample, collected, where)
-        if query == Query():
-            return self
-        chosen = Deposit(self._source, (*self._queries, query))
-        if self._loaded is not None or (udt is not None and isinstance(self._origin, Partition)):
-            chosen._loaded, chosen._warned = query.apply(self._view), self._warned
-        elif udt is not None:
-            chosen._loaded = chosen._view  # an unknown UDT is reported here, not at some later use
-        return chosen
-
-    def _row(self, udt: Udt, sha256: Any = None) -> int:
-        """Give the data row that a UDT names."""
-        view = self._view
-        if (entry_id := view.contents.find(udt)) is None:
-            raise unknown_udt(self._source, udt)
-        if sha256 is not None:
-            rows = pick_renditions(view, view.rows[view.contents.entry_id[view.rows] == entry_id], sha256)
-            return int(rows[0])
-        if (row := view.default_row[entry_id]) >= 0:
-            return row
-        if entry_id not in view.entry_ids:
-            raise unknown_udt(self._source, udt)
-        raise view.explain_absence(entry_id)
+        return self._narrowed(Query.of(self._source, udt, sample, collected, where))
 
     @overload
     def read(self, udt: Udt, sha256: str | bytes | None = None) -> np.ndarray: ...  # type: ignore[overload-overlap]
@@ -246,26 +131,13 @@ class Deposit:
         udt : str, bytes or list of them
             In any form.
         sha256 : str, bytes or list of them, optional
-            Picks among renditions. The default is the largest.
+            Picks among renditions. The default is the largest that is not derived.
 
         Returns
         -------
         numpy.ndarray, or a list of them for a list
         """
-        names, single = as_udts(udt)
-        if self._loaded is None and self._searches < _SEARCHES and len(self._source.of_kind(DATA_TYPE)) > 1:
-            self._searches += 1
-            return self.select(udt=names).read(udt, sha256)
-        data_rows = self._view.contents.catalogue.data_rows
-        if single:
-            return data_rows.whole(self._row(names[0], sha256))
-        rows = np.array([self._row(name, sha256) for name in names], np.int64)
-        with naming(self._source.label):
-            check_allocation(data_rows.nbytes[rows].sum())
-        arrays: list[Any] = [None] * len(rows)
-        for place, values in data_rows.views(rows):
-            arrays[place] = values if values.flags.owndata else values.copy()
-        return arrays
+        return self._read(*as_udts(udt), sha256)
 
     def history(
         self, udt: Udt | Sequence[Udt] | None = None, where: Mapping[str, Any] | None = None
@@ -287,7 +159,7 @@ class Deposit:
             ``set`` and ``discarded`` (field names), ``moved_to``, ``region`` (the live region that the row
             is now part of), and each field.
         """
-        return listing.history_frame(self.select(udt=udt)._checked(), where)
+        return listing.history_frame(self.select(udt=udt)._checked(), terms_of(self._source, where))
 
     def disputes(self, field: str) -> pd.DataFrame:
         """List the regions on which two sources' latest values of a field differ.
@@ -303,20 +175,7 @@ class Deposit:
             ``udt``, ``uuid``, ``source`` (the annotator, else the software) and ``value``, with a row for
             each source on each disputed region.
         """
-        view = self._checked()
-        replay = view.contents.replay
-        regions, sources, values = audit.disputes(replay, field_name(self._source, field))
-        place = np.full(len(replay), -1)
-        place[view.regions] = np.arange(len(view.regions))
-        kept = np.flatnonzero(place[regions] >= 0)
-        kept = kept[np.argsort(place[regions[kept]], kind="stable")]
-        columns = {
-            "udt": view.contents.names(replay.region_entry_id[regions[kept]]),
-            "uuid": columnar.uuid_text(replay.log.columns["uuid"].take(replay.naming_row[regions[kept]])),
-            "source": sources.take(kept),
-            "value": values.take(kept),
-        }
-        return audit.with_fields(columns, {})
+        return listing.disputes_frame(self._checked(), field)
 
     def map(self, func: Callable[[Any], Any], raw: bool = False) -> xr.Dataset:
         """Apply a function to every entry at its true size.
@@ -407,9 +266,6 @@ class Deposit:
             used. The sequence keeps nothing that they load.
         """
         return _Partitions(self._plan(max_rows))
-
-    def _tasks(self, max_rows: int | None) -> list[planning.Selected]:
-        return self._planned if max_rows is None else self._plan(max_rows) or self._planned
 
     def map_partitions(
         self, func: Callable[[Deposit], Any], meta: Any = None, *, max_rows: int | None = None
@@ -511,23 +367,4 @@ def open_deposit(
     -------
     Deposit
     """
-    files = find_files(source, storage_options)
-    if annotations is False:
-        files = [file for file in files if file.kind == DATA_TYPE]
-        if not files:
-            raise InvalidError(
-                "the source holds only annotation files, and annotations=False leaves them out"
-            )
-    elif (
-        annotations is not None
-        and annotations is not True
-        and not (isinstance(annotations, list) and not annotations)
-    ):
-        found = find_files(annotations, storage_options)
-        if not (more := [file for file in found if file.kind == ANNOTATION_TYPE]):
-            raise InvalidError(f"{found[0].label}: is a data file, not an annotation file")
-        logs = {file.footer.file.key: file for file in more + files if file.kind == ANNOTATION_TYPE}
-        files = [file for file in files if file.kind == DATA_TYPE]
-        files += sorted(logs.values(), key=lambda file: file.label)
-    moment = None if as_of is None else parse_time(as_of)
-    return Deposit(Source(tuple(files), moment, bool(verify), parse_allowed(allow_uris)))
+    return Deposit(find_source(source, annotations, as_of, verify, allow_uris, storage_options))

@@ -1,4 +1,4 @@
-"""The history of a selection, and listing regions or history one partition at a time."""
+"""The history and disputes of a selection, and listing regions or history one partition at a time."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ from crab_xarray.annotations import audit, fields
 from crab_xarray.deposit import tables
 from crab_xarray.deposit.contents import Fault, View
 from crab_xarray.deposit.ordering import Ordering
-from crab_xarray.deposit.search import field_name
+from crab_xarray.deposit.search import Terms, field_name, terms_of
 from crab_xarray.deposit.sweep import Sweep
 from crab_xarray.errors import BadRowWarning, warn
+from crab_xarray.model import columnar
 from crab_xarray.model.columns import DATA_TYPE, FIELD
 from crab_xarray.storage.files import Spool
 
@@ -27,13 +28,29 @@ Listing = tuple[int, Iterator[Any]]  # how many rows there are, and the records 
 _BATCH = 128
 
 
-def history_frame(view: View, where: Mapping[str, Any] | None) -> pd.DataFrame:
+def history_frame(view: View, terms: Terms) -> pd.DataFrame:
     replay = view.contents.replay
     steps = np.flatnonzero(view.places(view.entry_ids)[replay.entry_id] >= 0)
-    for name, wanted in (where or {}).items():
-        values = replay.log.columns[FIELD + field_name(view.contents.source, name)]
+    for name, wanted in terms:
+        values = replay.log.columns[FIELD + name]
         steps = steps[fields.matches(values.take(replay.rows[steps]), wanted)]
     return audit.history(replay, steps)
+
+
+def disputes_frame(view: View, field: str) -> pd.DataFrame:
+    replay = view.contents.replay
+    regions, sources, values = audit.disputes(replay, field_name(view.contents.source, field))
+    place = np.full(len(replay), -1)
+    place[view.regions] = np.arange(len(view.regions))
+    kept = np.flatnonzero(place[regions] >= 0)
+    kept = kept[np.argsort(place[regions[kept]], kind="stable")]
+    columns = {
+        "udt": view.contents.names(replay.region_entry_id[regions[kept]]),
+        "uuid": columnar.uuid_text(replay.log.columns["uuid"].take(replay.naming_row[regions[kept]])),
+        "source": sources.take(kept),
+        "value": values.take(kept),
+    }
+    return audit.with_fields(columns, {})
 
 
 def _replay_keys(history: pd.DataFrame) -> Iterable[tuple[Any, ...]]:
@@ -95,8 +112,10 @@ def list_regions(sweep: Sweep, records: Records, limit: int | None) -> Listing:
 def list_history(
     sweep: Sweep, records: Records, limit: int | None, where: Mapping[str, Any], by_entry: bool
 ) -> Listing:
+    terms = terms_of(sweep.source, where)
+
     def frame_of(view: View) -> pd.DataFrame:
-        frame = history_frame(view, where)
+        frame = history_frame(view, terms)
         return frame.sort_values("udt", kind="stable") if by_entry else frame
 
     def keys_of(view: View, some: pd.DataFrame) -> Iterable[Any]:

@@ -12,7 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crab_xarray.annotations import fields
+from crab_xarray.annotations.queries import check_term
 from crab_xarray.deposit import spans
+from crab_xarray.deposit.capacity import fits
 from crab_xarray.deposit.contents import Contents, Plan, Source, View
 from crab_xarray.deposit.partition import PartitionSource
 from crab_xarray.deposit.spans import Census, Seconds
@@ -25,8 +27,9 @@ from crab_xarray.storage.crabfile import CrabFile
 from crab_xarray.storage.sources import concurrently
 
 Udt = str | bytes
+Terms = tuple[tuple[str, Any], ...]
 _IDENTITY = pa.schema({"udt": pa.string(), "udt_bin": pa.binary()})
-_FEW = 1000  # with more UDTs than this, searching costs more than it saves
+FEW = 1000  # with more UDTs than this, searching costs more than it saves
 
 
 def as_udts(given: Any) -> tuple[list[Udt], bool]:
@@ -59,6 +62,17 @@ def field_name(source: Source, name: str) -> str:
     raise UnknownError(f"{source.label}: no field is named {quoted(name)}; the fields are {known}")
 
 
+def terms_of(source: Source, where: Mapping[str, Any] | None) -> Terms:
+    """Give each field of a ``where`` with the values that it accepts, and warn of any that cannot match."""
+    if not isinstance(where, Mapping | None):
+        raise InvalidError(f"where must be a dict such as {{'score': slice(0.8, 1)}}, not {quoted(where)}")
+    terms = []
+    for given, wanted in (where or {}).items():
+        check_term(name := field_name(source, given), source.field_types(name), wanted)
+        terms.append((name, wanted if isinstance(wanted, slice) else list(fields.choices(wanted))))
+    return tuple(terms)
+
+
 @dataclass(frozen=True)
 class Query:
     """The arguments of one `Deposit.select`."""
@@ -66,7 +80,7 @@ class Query:
     udts: tuple[Udt, ...] | None = None
     samples: tuple[Udt, ...] | None = None
     collected: tuple[int, int] | None = None
-    where: tuple[tuple[str, Any], ...] = ()
+    where: Terms = ()
 
     @classmethod
     def of(
@@ -82,11 +96,7 @@ class Query:
         samples = None if sample is None else tuple(as_udts(sample)[0])
         for item in samples or ():
             udts.binary_udt(item)
-        terms = tuple(
-            (field_name(source, name), wanted if isinstance(wanted, slice) else fields.choices(wanted))
-            for name, wanted in (where or {}).items()
-        )
-        return cls(None if udt is None else tuple(as_udts(udt)[0]), samples, span, terms)
+        return cls(None if udt is None else tuple(as_udts(udt)[0]), samples, span, terms_of(source, where))
 
     def apply(self, view: View) -> View:
         contents = view.contents
@@ -262,7 +272,7 @@ def rows_to_read(source: Source, queries: Sequence[Query]) -> int:
     """Estimate from the footers how many rows `load` reads."""
     first = queries[0] if queries else Query()
     groups = [(file, group) for file, own in source.everything.items() for group in own]
-    if first.samples is not None and len(first.samples) <= _FEW:
+    if first.samples is not None and len(first.samples) <= FEW:
         wanted = _Wanted.of(first.samples, True)
         files = set(filter(wanted.may_be_in, source.files))
         groups = [g for g in groups if (g[0] in files and wanted.may_be_in_group(*g)) or spans.may_move(*g)]
@@ -288,7 +298,7 @@ def load(source: Source, queries: Sequence[Query]) -> View:
     plan = everything = source.everything
     seconds = None
     if sum(map(len, everything.values())) > 1:
-        if named is not None and len(named) <= _FEW:
+        if named is not None and len(named) <= FEW:
             plan = _plan_by_udt(source, _Wanted.of(named, first.udts is None))
         elif first.collected is not None:
             plan, seconds = _plan_by_time(source, *first.collected)
@@ -296,7 +306,8 @@ def load(source: Source, queries: Sequence[Query]) -> View:
         try:
             view = _view(source, plan, queries)
         except UnknownError:
-            pass  # a footer's list may be wrong
+            if not fits(source.count_rows(everything)):  # else look everywhere: a footer's list may be wrong
+                raise
         else:
             partial_log = any(plan[file] != everything[file] for file in source.of_kind(ANNOTATION_TYPE))
             linked = partial_log and (

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from crab_xarray.annotations import fields
 from crab_xarray.annotations.audit import field_labels, with_fields
+from crab_xarray.deposit.capacity import release_memory
 from crab_xarray.deposit.contents import Contents, View
 from crab_xarray.deposit.placing import extents_of, place
 from crab_xarray.model import columnar
@@ -59,6 +60,7 @@ def samples_of(contents: Contents, entry_ids: np.ndarray) -> tuple[np.ndarray, d
 def identity(contents: Contents, entry_ids: np.ndarray, rows: np.ndarray | None) -> dict[str, np.ndarray]:
     """Give the UDT, time, sample, instrument and hash of entries; ``rows`` is None for those without data."""
     codes, samples = samples_of(contents, entry_ids)
+    release_memory(len(contents.entry_ids))
     catalogue = contents.catalogue
     if rows is None:
         collected = contents.udt_times(entry_ids)

@@ -108,8 +108,8 @@ def _check_entries(view: View, ordering: Ordering, progress: Progress) -> Iterat
     rows = np.flatnonzero(pc.is_in(data_rows.udt, named).to_numpy(zero_copy_only=False))
     for row, place in zip(rows[::-1], ordering.data_rows(view.contents, rows[::-1]).tolist(), strict=True):
         places[data_rows.row_groups[data_rows.row_group[row]].file.label, data_rows.udt[row].as_py()] = place
-    for problem in problems:
-        yield places.get(problem[2:4], ordering.row(problem[2])), problem
+    # An entry's renditions share a place, so they are listed together in the whole too.
+    yield from sorted(((places.get(p[2:4], ordering.row(p[2])), p) for p in problems), key=itemgetter(0))
 
 
 def _check_regions(view: View, ordering: Ordering) -> Iterator[Placed]:

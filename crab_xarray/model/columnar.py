@@ -138,49 +138,18 @@ def runs(values: np.ndarray) -> list[slice]:
     return list(map(slice, edges, edges[1:])) if len(values) else []
 
 
-def _hash_ends(array: pa.Array) -> np.ndarray | None:
-    """Mix the last 20 to 32 bytes of each value into a number, which is far faster than hashing it whole."""
-    if array.null_count or not len(array):
-        return None
-    edges = offsets(array)
-    if (shortest := min(int(np.diff(edges).min()), 32)) < 20:
+def hash_ends(array: pa.Array, width: int) -> np.ndarray | None:
+    """Mix the last ``width`` bytes of each value into a number, if all have so many; it is very fast."""
+    if array.null_count or not len(array) or np.diff(edges := offsets(array)).min() < width:
         return None
     words = np.ndarray(int(edges[-1]) - 7, np.uint64, array.buffers()[2], strides=1)
     out = np.zeros(len(array), np.uint64)
     for start in range(0, len(array), _BLOCK):
         mixed, ends = out[start : start + _BLOCK], edges[start + 1 : start + 1 + _BLOCK].astype(np.int64)
-        for back in (*range(8, shortest, 8), shortest):
+        for back in (*range(8, width, 8), width):
             mixed ^= mixed >> np.uint64(32) ^ words[ends - back]
             mixed *= _MIXER
     return out
-
-
-def _all_differ(numbers: np.ndarray) -> bool:
-    numbers = np.sort(numbers)
-    return bool((numbers[1:] != numbers[:-1]).all())
-
-
-def _repeats(array: pa.Array, rows: np.ndarray, earlier: np.ndarray) -> bool:
-    """Tell whether each of these ascending rows equals the earlier one that is given for it."""
-    return all(
-        take(array, rows[at : at + _BLOCK]).equals(take(array, earlier[at : at + _BLOCK]))
-        for at in range(0, len(rows), _BLOCK)
-    )
-
-
-def _agreed_identities(text: pa.Array, binary: pa.Array) -> np.ndarray | None:
-    """Number the entries in the usual case, that the two forms of UDT agree; else give None."""
-    if (hashes := _hash_ends(binary)) is None:
-        return None
-    unique = _all_differ(hashes[:1000]) and _all_differ(hashes[-1000:]) and _all_differ(hashes)
-    codes = np.arange(len(hashes)) if unique else pd.factorize(hashes)[0].astype(np.int64, copy=False)
-    first = first_of(codes)
-    later = np.flatnonzero(first[codes] != np.arange(len(codes)))
-    if not all(_repeats(array, later, first[codes[later]]) for array in (binary, text)):
-        return None
-    named = take(text, first)
-    ends = _hash_ends(named)
-    return codes if (ends is not None and _all_differ(ends)) or len(named.unique()) == len(named) else None
 
 
 def identities(text: pa.Array | pa.ChunkedArray, binary: pa.Array | pa.ChunkedArray) -> np.ndarray:
@@ -188,8 +157,6 @@ def identities(text: pa.Array | pa.ChunkedArray, binary: pa.Array | pa.ChunkedAr
     text, binary = plain(text), plain(binary)
     if not len(text):
         return np.zeros(0, np.int64)
-    if (agreed := _agreed_identities(text, binary)) is not None:
-        return agreed
     by_binary = encode(binary)[0]
     by_text = encode(text)[0]
     by_binary = np.where(valid(plain(binary)), by_binary, by_binary.max(initial=0) + 1 + by_text)

@@ -96,7 +96,9 @@ def joined(arrays: Sequence[pa.Array]) -> pa.Array:
     if len(arrays) == 1:
         return arrays[0]
     large = sum(array.get_total_buffer_size() for array in arrays) >= WIDE_BYTES
-    if (large and sum(a.nbytes for a in arrays) >= WIDE_BYTES) or len({a.type for a in arrays}) > 1:
+    if (large and sum(a.nbytes for a in arrays) >= WIDE_BYTES) or any(
+        a.type != arrays[0].type for a in arrays
+    ):
         arrays = [array.cast(_wide(array.type)) for array in arrays]
     return pa.concat_arrays(arrays)
 
@@ -247,7 +249,9 @@ def tidy(table: pa.Table, schema: pa.Schema, skip: Iterable[str] = ()) -> pa.Tab
         if column.name in skip:
             continue
         if column.name not in table.column_names:
-            arrays[column.name] = pa.nulls(len(table), column.type)
+            arrays[column.name] = pa.nulls(
+                len(table), pa.string() if column.type == CODED_TEXT else column.type
+            )
             continue
         coded = column.type == CODED_TEXT
         array = table[column.name] if coded else plain(table[column.name])

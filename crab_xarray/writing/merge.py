@@ -19,7 +19,7 @@ from crab_xarray.deposit.core import open_deposit
 from crab_xarray.deposit.data_rows import DataRows
 from crab_xarray.errors import ExistsError, InvalidError, naming
 from crab_xarray.model import columnar
-from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_SCHEMA, DATA_TYPE, plain
+from crab_xarray.model.columns import ANNOTATION_SCHEMA, ANNOTATION_TYPE, DATA_SCHEMA, DATA_TYPE, plain
 from crab_xarray.storage.blob import Blob
 from crab_xarray.storage.crabfile import CrabFile
 from crab_xarray.storage.sources import Location
@@ -99,6 +99,12 @@ class _Merged:
             self._writers[kind, schema] = self._stack.enter_context(file)
         return self._writers[kind, schema]
 
+    def ensure_a_file(self) -> None:
+        """Let the merger of nothing open as an empty deposit."""
+        if not self._writers:
+            data = bool(self._stored.files_of(DATA_TYPE))
+            self._writer(*((DATA_TYPE, DATA_SCHEMA) if data else (ANNOTATION_TYPE, ANNOTATION_SCHEMA)))
+
     def add_data(self, stored: StoredRows, progress: Progress) -> None:
         data_rows, columns, done = stored.data_rows, stored.data_columns(), 0
         described = ("mime_type", "numerical_format", "domain_types", "value_domain", "extents", "sha256")
@@ -153,6 +159,7 @@ def _write(
         for number in range(len(stored)):
             add(number)
             progress((number + 1) * _STEPS, len(stored) * _STEPS)
+        merged.ensure_a_file()
 
 
 def merge_files(

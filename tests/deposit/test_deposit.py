@@ -37,7 +37,11 @@ def test_tables_reads_and_reprs(tmp_path):
         ({"collected": (T0 + 1, T0 + 2)}, [2, 3]),
         ({"collected": (None, "2023-11-14T22:13:21")}, [0, 1]),
         ({"where": {"n": slice(1, 3), "odd": True}}, [1, 3]),
-        ({"where": {"n": [0, 4.0, "5", 2.5]}}, [0, 4]),
+        pytest.param(
+            {"where": {"n": [0, 4.0, "5", 2.5]}},
+            [0, 4],
+            marks=pytest.mark.filterwarnings("ignore:.*the text '5' matches nothing"),
+        ),
         ({"where": {"n": 9}}, []),
         ({"where": {"odd": 0.5}}, []),
         ({"sample": udt(0, 9)}, []),
