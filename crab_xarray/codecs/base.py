@@ -117,6 +117,10 @@ class Decoder(ABC):
         """Give the ``x_xarray`` members of a row that declares this blob with these types."""
         return {}
 
+    def _hints(self) -> dict[str, Any]:
+        """Give those members that only make reading faster, and so hold whatever the row declares."""
+        return {}
+
     def _disagreements(self, axes: Sequence[Axis]) -> list[str]:
         """Say how a row with these axes differs from what a player shows."""
         return []

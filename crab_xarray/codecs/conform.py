@@ -9,6 +9,7 @@ import weakref
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 
@@ -148,6 +149,11 @@ class Conformed:
         if decoder._page_axes:
             mapping[0] = unfold_pages(decoder._page_axes, mapping[0], declared)[1]
         self._mapping = mapping
+
+    def hints(self) -> dict[str, Any]:
+        """Give the ``x_xarray`` members that make reading this blob faster."""
+        with self._lock:
+            return self._decoder._hints()
 
     def disagreements(self, axes: Sequence[Axis]) -> list[str]:
         """Say how a row with these axes differs from what a player shows."""

@@ -129,10 +129,12 @@ class VideoDecoder(Decoder):
         self.orientation = {90: 8, 270: 6}.get(round(degrees) % 360, 1)
 
     def _members(self, domain_types: Sequence[str]) -> dict[str, Any]:
-        assert self._numbering is not None
-        lengths = np.diff(np.r_[self._numbering.keyframes(), self.shape[0]]).tolist()
-        runs = [[length, len(list(same))] for length, same in groupby(lengths)]
-        return {"axes": self._timing.axes(domain_types), "keyframes": runs}
+        return {"axes": self._timing.axes(domain_types), **self._hints()}
+
+    def _hints(self) -> dict[str, Any]:
+        keyframes = (self._numbering or self._number()).keyframes()
+        lengths = np.diff(np.r_[keyframes, self.shape[0]]).tolist()
+        return {"keyframes": [[length, len(list(same))] for length, same in groupby(lengths)]}
 
     def _disagreements(self, axes: Sequence[Axis]) -> list[str]:
         with closing(type(self)(self._blob, None)) as shown:
@@ -197,10 +199,10 @@ class VideoDecoder(Decoder):
         except LostFrame as lost:
             if self._examined:
                 raise
-            self._examine(lost)
+            self._examine(number, lost)
         return self._reach(number, out)
 
-    def _examine(self, lost: LostFrame) -> None:
+    def _examine(self, number: int, lost: LostFrame) -> None:
         """Decode to learn what packets do not tell: that the stream is a cut, or that its times mislead."""
         self._stop()
         current = self._numbering or self._number()
@@ -208,6 +210,9 @@ class VideoDecoder(Decoder):
             played = as_played(self, current.listing, thorough=isinstance(lost, Disordered))
         except InvalidError:
             raise lost from None
+        if current.doubtful and played.count <= number:
+            shown = f"the row declares {self.shape[0]} frames, but a player shows {played.count}"
+            raise InvalidError(f"{lost}: {shown}") from None
         self._examined = played.times is not None or played.count == self.shape[0]
         self._forget()
         self._adopt(played if played.count == self.shape[0] else replace(current, cut=played.cut))

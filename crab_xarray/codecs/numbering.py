@@ -59,6 +59,7 @@ class Numbering:
     count: int
     times: np.ndarray | None
     cut: bool = False  # H.264 that starts in an open group, and so mentions pictures that it lacks
+    doubtful: bool = False  # only the row gives this count, so a packet's place may not be its frame's
 
     @property
     def firsts(self) -> np.ndarray:
@@ -66,7 +67,7 @@ class Numbering:
 
     @property
     def one_to_one(self) -> bool:
-        return self.count == self.stop - self.listing.firsts[0]
+        return not self.doubtful and self.count == self.stop - self.listing.firsts[0]
 
     def keyframes(self) -> np.ndarray:
         """Give the frames at which decoding can start, beginning with 0."""
@@ -178,14 +179,20 @@ def as_declared(stream: Stream, has_edits: bool, fits: Callable[[int], bool]) ->
     choices = (False, True) if has_edits else (True,)
 
     def candidates() -> Iterator[Numbering]:
+        counted = []
         for edits in choices:
-            yield _by_packets(listed(edits), len(listed(edits).times))
+            numbering = _by_packets(listed(edits), len(listed(edits).times))
+            if numbering.times is None:  # a packet that gives no frame would shift the rest unseen
+                counted.append(replace(numbering, doubtful=True))
+            else:
+                yield numbering
         for edits in choices[::-1]:
             with suppress(InvalidError):
                 played.append(as_played(stream, listed(edits)))
                 yield played[-1]
+        yield from counted
         total = len(listed(choices[0]).times)
-        yield Numbering(listed(choices[0]), total, total, None)
+        yield Numbering(listed(choices[0]), total, total, None, doubtful=True)
 
     played: list[Numbering] = []
     found = next((numbering for numbering in candidates() if fits(numbering.count)), None)

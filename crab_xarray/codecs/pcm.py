@@ -158,11 +158,21 @@ def open_aiff(blob: Blob, declared: Declared | None) -> Decoder:
 
 
 class _StatedFlac(PcmAudio):
-    """A FLAC whose row agrees with its header. Its end is looked at only to verify it."""
+    """A FLAC whose row agrees with its header. Its end is looked at only to verify it or explain a failure."""
 
     def __init__(self, blob: Blob, info: flac.StreamInfo) -> None:
         super().__init__(_MendedReader(blob), ("FLAC",))
         self._blob, self._info = blob, info
+
+    def _window(self, start: int, stop: int) -> np.ndarray:
+        try:
+            return super()._window(start, stop)
+        except InvalidError:
+            if (held := self._count_held()) is not None and held < self.shape[0]:
+                raise InvalidError(
+                    f"the audio is cut short: it holds {held:,} of the {self.shape[0]:,} samples that are declared"
+                ) from None
+            raise
 
     def _count_held(self) -> int | None:
         found = flac.held_samples(self._blob, self._info)

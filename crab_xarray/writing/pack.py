@@ -42,7 +42,7 @@ from crab_xarray.writing.pack_media import (
 )
 from crab_xarray.writing.pack_times import MODIFIED, TimeFinder
 from crab_xarray.writing.parquet import data_file, write_log
-from crab_xarray.writing.write import _row
+from crab_xarray.writing.rows import entry_row
 
 _FILE_ROWS = 250_000
 _NAMED = 20  # files of one suffix that a notice lists
@@ -158,7 +158,7 @@ class _Reader:
         repeat = ifcb is not None and ifcb.udt in self._ifcb_udts
         try:
             entry, source = media.entry(path, element_of(name), by_id=not repeat)
-            row, cell = _row(entry, target)
+            row, cell = entry_row(entry, target)
         except CrabError as error:
             self.bad[name] = str(error.args[0]).removeprefix(f"{path}: ")
             return None
