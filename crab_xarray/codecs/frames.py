@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Generator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import groupby
 from typing import Any
@@ -28,6 +29,7 @@ from crab_xarray.storage.cache import FRAMES
 CHROMA, FIELDS = "in_chroma_loc=center", "interl=-1"
 NO_VIDEO = "the file has no video stream"
 _DEPTHS = (8, 9, 10, 12, 14, 16)  # for which FFmpeg has grey and RGB formats
+_MOST_THREADS = 16  # FFmpeg's own limit when it chooses
 _RECENT = 4  # reads that are remembered
 _BEHIND = 32  # a read up to this many frames before a recent one is a step back, not a jump
 _OVERHEAD = 4096  # bytes that a kept picture costs beyond its pixels
@@ -40,6 +42,14 @@ class LostFrame(InvalidError):
 
 class Disordered(LostFrame):
     """The decoder gave frames in another order than their timestamps."""
+
+
+def decoder_threads() -> int:
+    """Give a Dask worker's own number of threads, since other workers have the other cores; else 0 for all."""
+    if (get_worker := getattr(sys.modules.get("distributed"), "get_worker", None)) is not None:
+        with suppress(ValueError):
+            return min(get_worker().state.nthreads, _MOST_THREADS)
+    return 0
 
 
 def declares(declared: Declared | None, frames: int) -> bool:

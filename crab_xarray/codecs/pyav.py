@@ -12,7 +12,7 @@ import numpy as np
 
 from crab_xarray.codecs import containers
 from crab_xarray.codecs.base import Declared, Decoder, mismatch
-from crab_xarray.codecs.frames import CHROMA, Disordered, LostFrame, VideoDecoder, declares
+from crab_xarray.codecs.frames import CHROMA, Disordered, LostFrame, VideoDecoder, declares, decoder_threads
 from crab_xarray.codecs.numbering import NO_TIME, Listing, Numbering
 from crab_xarray.codecs.packets import Packets, Unsteady, Unsupported
 from crab_xarray.errors import InvalidError
@@ -93,7 +93,7 @@ class PyAvVideo(VideoDecoder):
         context: Any = av.CodecContext.create(self._codec)
         for name, value in self._settings.items():
             setattr(context, name, value)
-        context.thread_type = "AUTO"
+        context.thread_type, context.thread_count = "AUTO", decoder_threads()
         if strict:
             context.options = {"err_detect": "explode"}  # or damage would be concealed with guessed pixels
         if self._palette is not None:

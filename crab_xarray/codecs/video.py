@@ -14,7 +14,7 @@ import numpy as np
 from crab_xarray.codecs import containers
 from crab_xarray.codecs.base import Declared, Decoder
 from crab_xarray.codecs.ffmpeg import Input, Process, parse_framecrc, sample_depths
-from crab_xarray.codecs.frames import CHROMA, NO_VIDEO, Disordered, LostFrame, VideoDecoder
+from crab_xarray.codecs.frames import CHROMA, NO_VIDEO, Disordered, LostFrame, VideoDecoder, decoder_threads
 from crab_xarray.codecs.numbering import NO_TIME, Listing, Numbering
 from crab_xarray.errors import InvalidError
 from crab_xarray.storage.blob import Blob
@@ -83,7 +83,7 @@ class FfmpegVideo(VideoDecoder):
         self, listing: Listing, strict: bool, seek: list[str], drop: list[str], after: list[str]
     ) -> Process:
         """Decode all but the packets for which a ``drop`` expression holds."""
-        before = ["-noautorotate", *_edit_options(listing.edits), *seek]
+        before = ["-noautorotate", "-threads", str(decoder_threads()), *_edit_options(listing.edits), *seek]
         before += ["-apply_cropping", "codec"] if self._modern else []
         before += ["-err_detect", "explode"] if strict else []
         before += [] if listing.suspect.any() else ["-xerror"]  # which would stop at a sound packet too
@@ -215,7 +215,7 @@ def open_ffmpeg_video(blob: Blob, declared: Declared | None) -> Decoder:
 
 def open_video(blob: Blob, declared: Declared | None) -> Decoder:
     """Decode with PyAV, since it reads by range, and with ffmpeg what PyAV cannot."""
-    if find_spec("av") is not None:
+    if find_spec("av") is not None:  # it is required, but an install may skip dependencies
         from crab_xarray.codecs import packets, pyav
 
         # An older PyAV may be installed for some other package's sake.

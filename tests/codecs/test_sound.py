@@ -88,7 +88,7 @@ def test_flac_rows_that_believed_the_header(rows):
     assert_array_equal(rows.declared(flac(rows, 5000), "audio/flac", (5000, 2), "i2", SOUND), PCM[:5000])
     assert "holds 10,000" in rows.problems
     rows.declared(flac(rows, 20_000), "audio/flac", (20_000, 2), "i2", SOUND)
-    assert rows.problems.startswith("undecodable")
+    assert rows.problems.startswith("undecodable: the audio is cut short: it holds 10,000 of the 20,000")
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,11 @@
 """Video as cameras and editors leave it: what is declared is what a player shows, by both routes."""
 
 import json
+import re
 import struct
 from functools import cache
 
+import av
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -15,6 +17,7 @@ from servers import total
 import crab_xarray as cx
 from crab_xarray.codecs import registry
 from crab_xarray.codecs.containers import MIME_TYPES
+from crab_xarray.codecs.frames import decoder_threads
 from crab_xarray.codecs.pyav import open_pyav_video
 from crab_xarray.codecs.video import open_ffmpeg_video
 from crab_xarray.errors import MediaWarning, UnitsWarning
@@ -181,6 +184,18 @@ def test_verify_reports_what_a_player_would_not_show(clip, route, tmp_path):
     assert "(45, 32, 64, 3)" in problems(tmp_path)
 
 
+@pytest.mark.parametrize("coding", [OPEN_H264, OPEN_HEVC])
+def test_a_row_that_counts_an_undecodable_packet_shifts_no_frame(coding, clip, route, tmp_path):
+    ffmpeg("-ss", 0.9, "-i", clip("mp4", coding), "-c", "copy", cut := tmp_path / "cut.mkv")
+    with av.open(cut) as container:
+        count = sum(packet.size > 0 for packet in container.demux())
+    shown = frame_numbers(played(cut))
+    assert len(shown) < count
+    data = declared(tmp_path, cut, (count, 32, 64, 3), "video/matroska").data
+    assert frame_numbers(data[25]) == shown[25]
+    assert re.search(f"undecodable.*{count} frames, but a player shows {len(shown)}", problems(tmp_path))
+
+
 def test_a_trimmed_remote_video_is_read_by_range(tmp_path, reads):
     options = "-f rawvideo -pix_fmt gray -s 128x128 -i - -g 10 -preset ultrafast"
     ffmpeg(*options.split(), tmp_path / "a.mp4", feed=noise(200, 128, 128).tobytes())
@@ -219,6 +234,15 @@ def test_the_routes_agree(suffix, coding, depth, tmp_path, monkeypatch):
             found.append(values)
     assert_array_equal(*found)
     assert np.median(abs(found[0] * (255 / (2**depth - 1)) - played(path))) < 2
+
+
+@pytest.mark.parametrize(("pixels", "samples"), [("rgb48be", 3), ("rgba64be", 4), ("ya16be", 2)])
+def test_packed_16_bit_samples_are_exact(pixels, samples, route, tmp_path):
+    frames = np.random.default_rng(0).integers(0, 2**16, (2, 6, 8, samples)).astype(">u2")
+    options = f"-f rawvideo -pix_fmt {pixels} -s 8x6 -i - -c:v png"
+    ffmpeg(*options.split(), path := tmp_path / "a.mov", feed=frames.tobytes())
+    types, expected = (VIDEO[:3], frames[..., 0]) if samples == 2 else (None, frames[..., :3])
+    assert_array_equal(written(tmp_path, path, types).data, expected)
 
 
 def test_each_field_has_its_own_chroma(route, tmp_path):
@@ -289,3 +313,15 @@ def test_default_chunks_start_at_keyframes(keys, room, chunks, clip, tmp_path, m
     assert data.chunksizes["time"] == chunks
     data.reset_coords(drop=True).to_zarr(tmp_path / "z", zarr_format=2, consolidated=False)
     assert list(frame_numbers(xr.open_zarr(tmp_path / "z", consolidated=False).data)) == list(range(50))
+
+
+def test_an_encoded_array_is_chunked_at_its_keyframes(tmp_path, monkeypatch):
+    monkeypatch.setattr("crab_xarray.backend.dataset.CHUNK_BYTES", 7 * 16 * 16)
+    cx.write(tmp_path, cx.Entry(udt(0), np.zeros((130, 16, 16), "u1"), VIDEO[:3], mime_type="video/mp4"))
+    assert opened(tmp_path, udt=udt(0), chunks={}).chunksizes["time"] == (60, 60, 10)
+
+
+def test_a_worker_decodes_with_its_own_threads(client, clip, tmp_path):
+    assert (client.submit(decoder_threads).result(), decoder_threads()) == (1, 0)
+    data = written(tmp_path, clip("mp4", OPEN_H264)).data.chunk(time=10)
+    assert list(frame_numbers(data.compute(scheduler=client))) == list(range(50))

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import soundfile
 from click.testing import CliRunner
-from helpers import ffmpeg, noise
+from helpers import ffmpeg, frame_numbers, noise, numbered_video
 from PIL import Image
 
 import crab_xarray as cx
@@ -144,6 +144,20 @@ def test_names_in_any_encoding(tmp_path):
     pack(folder, tmp_path / "out", label_from_folder=True)
     assert set(entries(tmp_path / "out").index) == {"%E9t%E9/c%F4te.png", "\xe9t\xe9/c\xf4te.png"}
     assert set(cx.open_deposit(tmp_path / "out").regions.label) == {"%E9t%E9", "\xe9t\xe9"}
+
+
+def test_a_card_of_mixed_formats(tmp_path):
+    folder, sound = card(tmp_path, "a.BMP", "b.gif"), noise(40, 2, dtype="i2")
+    soundfile.write(folder / "c.aiff", sound, 2000)
+    for name, coding in {"d.avi": "mjpeg", "e.MTS": "libx264"}.items():
+        numbered_video(folder / name, 6, "-c:v", coding, "-strict", -1)
+    assert pack(folder, tmp_path / "out").left_out == {}
+    dep = cx.open_deposit(tmp_path / "out")
+    found = {name: np.asarray(dep.read(udt)) for name, udt in entries(tmp_path / "out").udt.items()}
+    for name, expected in {"a.BMP": noise(6, 8), "b.gif": noise(6, 8), "c.aiff": sound}.items():
+        np.testing.assert_array_equal(found[name], expected)
+    assert list(frame_numbers(found["d.avi"])) == list(frame_numbers(found["e.MTS"])) == list(range(6))
+    assert dep.verify().empty
 
 
 def test_what_is_left_out_is_named(tmp_path):
