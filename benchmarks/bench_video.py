@@ -99,7 +99,9 @@ def workers(root):
 
     path = made(root / "pictures.parquet", make)
     times = on_workers(lambda: cx.open_deposit(path).map(np.max, raw=True).compute())
-    yield Result("Decoding 240 PNGs, two worker processes of one thread, fresh", "one such worker", *times, 1.6)
+    yield Result(
+        "Decoding 240 PNGs, two worker processes of one thread, fresh", "one such worker", *times, 1.6
+    )
 
 
 SUITES = [video, video_workers, workers]

@@ -51,7 +51,8 @@ class PyAvVideo(VideoDecoder):
                 return count
         remote = self._demuxer == "matroska" and self._blob._file.remote
         if declared is not None and remote and "temporal" in declared.kinds:
-            if (count := packets.read_cues(declared.extents[declared.kinds.index("temporal")])) > 0:
+            count = packets.read_cues(declared.extents[declared.kinds.index("temporal")])
+            if count > 0:
                 return count
         return self._number().count
 

@@ -47,8 +47,8 @@ def test_public_files(number, real, tmp_path, monkeypatch):
     for codec in (open_ffmpeg_video, open_pyav_video) if "video" in item["mime_type"] else (None,):
         monkeypatch.setitem(registry.registered, item["mime_type"], codec)
         data = wrapped(tmp_path, blob, *described, bit_depth=item["bit_depth"])
-        assert values is None or np.array_equal(data, values)  # both video codecs give the same colours
-        values = data.values
+        earlier, values = values, data.values
+        assert earlier is None or np.array_equal(earlier, values)  # both video codecs give the same colours
         assert (values.dtype, list(values.shape)) == (item["numerical_format"], item["extents"])
         if "sha256" in expected:
             assert hashlib.sha256(values.tobytes()).hexdigest() == expected["sha256"]
@@ -63,8 +63,9 @@ def test_public_files(number, real, tmp_path, monkeypatch):
     ):
         cx.write(tmp_path / "packed/", cx.Entry(udt(0), real / "media" / item["file"]))
     packed = cx.open_deposit(tmp_path / "packed").entries.iloc[0]
+    shown = values[1:] if "hides_frame" in item["file"] else values
     assert (np.prod(packed.extents), packed.numerical_format, packed.bit_depth) == (
-        values.size,
+        shown.size,
         values.dtype,
         item["bit_depth"],
     )
@@ -102,7 +103,7 @@ def jpeg():
     return blob, imagecodecs.jpeg8_decode(blob), RGB
 
 
-DEEP, PCM, LONG = noise(3, 40, 50, 3, dtype="u2") * 500, noise(300_000, 2, dtype="i2") - 60, (500_000, 2)
+DEEP, PCM, LONG = noise(3, 40, 50, 3, dtype="u2") * 500, noise(300_000, 2, dtype="i2") - 60, (130_000, 2)
 CASES = {
     "application/octet-stream": lambda _: (
         (a := noise(3, 40, 3000, dtype="f4")).tobytes(),
@@ -117,7 +118,7 @@ CASES = {
     "audio/x-wav": lambda _: (written(soundfile.write, PCM, 8000, format="WAV"), PCM, SOUND),
     "audio/mpeg": lambda f: transcoded(f, "a.mp3", LONG, "-q:a", 5),
     "audio/ogg": lambda f: transcoded(f, "a.ogg", LONG, "-c:a", "libvorbis"),
-    "audio/matroska; codecs=flac": lambda f: transcoded(f, "a.mka", (1_300_000, 2), "-c:a", "flac"),
+    "audio/matroska; codecs=flac": lambda f: transcoded(f, "a.mka", (340_000, 2), "-c:a", "flac"),
     "audio/matroska; codecs=aac": lambda f: transcoded(f, "a.mka", LONG, "-c:a", "aac"),
     "audio/matroska; codecs=mp3": lambda f: transcoded(f, "a.mka", LONG, "-c:a", "libmp3lame"),
     "audio/x-matroska; codecs=vorbis": lambda f: transcoded(f, "a.mka", LONG, "-c:a", "libvorbis"),
@@ -137,6 +138,9 @@ def case(request, tmp_path_factory):
     folder, mime_type = tmp_path_factory.mktemp("codec"), request.param
     blob, values, types = CASES[mime_type](folder)
     with pytest.MonkeyPatch.context() as patch:
+        # So that a short sound is read like a long one, with seeks and in several batches.
+        patch.setattr("crab_xarray.codecs.packed_audio._NEAR", 50)
+        patch.setattr("crab_xarray.codecs.packed_audio._BATCH", 64)
         if "by=ffmpeg" in mime_type:
             patch.setitem(registry.registered, mime_type.split(";")[0], open_ffmpeg_video)
         data = wrapped(folder, blob, mime_type, values.shape, values.dtype, types)

@@ -117,7 +117,7 @@ def test_aiff(rows, subtype, endian, expected):
 )
 def test_ogg_channels_keep_their_stored_order(rows, subtype, channels):
     levels = np.arange(1, channels + 1)
-    tone = np.sin(np.arange(9600) / 80)[:, None] * levels / 10
+    tone = np.sin(np.arange(2400) / 80)[:, None] * levels / 10
     data = rows.written(rows.bytes_of(soundfile.write, tone, 48000, subtype, format="OGG"), ".ogg")
     assert_array_equal(data.values.std(0).argsort() + 1, levels)
 

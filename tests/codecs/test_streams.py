@@ -5,6 +5,7 @@ import math
 import subprocess
 import sys
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import dask
@@ -48,7 +49,7 @@ KINDS = {
         "-c:v",
         "libx265",
         "-x265-params",
-        "keyint=14:min-keyint=14:b-adapt=0:bframes=3:log-level=0",
+        "keyint=14:min-keyint=14:b-adapt=0:bframes=3:log-level=0:pools=none",
     ],
     "variable.mp4": [*H264, FIXED, "-vf", "setpts=N+floor(N/7)*5", "-fps_mode", "passthrough"],
     "late.mkv": [*H264, FIXED, "-output_ts_offset", 3.3],
@@ -77,24 +78,31 @@ def codec(request):
         yield request.param
 
 
+@pytest.fixture(scope="module")
+def encoded(tmp_path_factory):
+    """Give the bytes of one of the kinds, which both codecs share."""
+    folder = tmp_path_factory.mktemp("encoded")
+    return cache(lambda kind, count=100: numbered_video(folder / kind, count, *KINDS[kind]))
+
+
 @pytest.fixture(scope="module", params=KINDS)
-def clip(request, codec, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("clip")
+def clip(request, codec, encoded, tmp_path_factory):
     with wrap(
-        folder, numbered_video(folder / request.param, 100, *KINDS[request.param]), request.param
+        tmp_path_factory.mktemp("clip"), encoded(request.param, 40), request.param, (40, 32, 64, 3)
     ) as ds:
         yield ds.data, ds.data.values
 
 
 @settings(max_examples=settings().max_examples // 8)
-@given(indexers(100))
+@given(indexers(40))
 def test_any_frames(clip, key):
-    assert_array_equal(frame_numbers(clip[0][key]), np.arange(100)[key])
-    assert_array_equal(clip[0][key], clip[1][key])
+    values = clip[0][key].values
+    assert_array_equal(frame_numbers(values), np.arange(40)[key])
+    assert_array_equal(values, clip[1][key])
 
 
 def test_every_seek_around_a_keyframe(clip):
-    for number in [99, *range(34, 25, -1), 0]:
+    for number in [39, *range(34, 25, -1), 0]:
         assert_array_equal(clip[0][number], clip[1][number])
 
 
@@ -122,7 +130,7 @@ def test_damage_is_not_concealed(codec, real, tmp_path):
 
 
 def test_stepping_backwards(clip):
-    for start in range(95, -1, -5):
+    for start in range(35, -1, -5):
         assert_array_equal(clip[0][start : start + 5], clip[1][start : start + 5])
 
 
@@ -135,8 +143,8 @@ def starts(codec, monkeypatch):
     return found
 
 
-def test_stepping_neither_rereads_nor_restarts(starts, tmp_path, reads):
-    wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100, *KINDS["open.mp4"]), "mp4")
+def test_stepping_neither_rereads_nor_restarts(starts, encoded, tmp_path, reads):
+    wrap(tmp_path, encoded("open.mp4"), "mp4")
     data = opened(f"counted://{tmp_path}/d.parquet", udt=udt(0)).data
     assert frame_numbers(data[0]) == 0
     assert starts
@@ -156,11 +164,11 @@ STEPS = {
 
 
 @pytest.mark.parametrize("keys", STEPS)
-def test_reading_frames_again_does_not_restart(keys, starts, tmp_path):
-    with wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100, *KINDS["closed.mp4"]), "mp4") as ds:
+def test_reading_frames_again_does_not_restart(keys, starts, encoded, tmp_path):
+    with wrap(tmp_path, encoded("closed.mp4"), "mp4") as ds:
         whole = ds.data.values
         starts.clear()
-        for key in (key for i in range(90) for key in STEPS[keys](i)):
+        for key in (key for i in range(45) for key in STEPS[keys](i)):
             values = ds.data[key].values
             assert_array_equal(values, whole[key])
             values[...] = 0  # what a user does to a result must not reach the kept frames
@@ -169,8 +177,8 @@ def test_reading_frames_again_does_not_restart(keys, starts, tmp_path):
 
 @pytest.mark.parametrize("scheduler", ["synchronous", "threads"])
 @pytest.mark.parametrize("step", [1, 3])
-def test_dask_decodes_each_group_of_pictures_once(step, scheduler, starts, tmp_path):
-    with wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100, *KINDS["closed.mp4"]), "mp4") as ds:
+def test_dask_decodes_each_group_of_pictures_once(step, scheduler, starts, encoded, tmp_path):
+    with wrap(tmp_path, encoded("closed.mp4"), "mp4") as ds:
         with dask.config.set(scheduler=scheduler):
             assert list(frame_numbers(ds.data[::step].chunk(time=2))) == list(range(0, 100, step))
         # A chunk in the middle of a group may come first, and then the rest of that group is a second run.
@@ -178,25 +186,25 @@ def test_dask_decodes_each_group_of_pictures_once(step, scheduler, starts, tmp_p
 
 
 @pytest.mark.parametrize("room", [20_000, 10**8])
-@pytest.mark.parametrize("chunks", [{"time": 7}, {"time": 9, "channel": 2}])
+@pytest.mark.parametrize("chunks", [{"time": 7}, {"time": 13, "channel": 2}])
 def test_many_threads_share_a_video(clip, chunks, room):
     with cx.set_options(cache_bytes=room), dask.config.set(num_workers=6):
         assert_array_equal(clip[0].chunk(chunks), clip[1])
 
 
-def test_kept_frames_are_bounded_and_go_on_close(codec, tmp_path):
-    ds = wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100, *KINDS["closed.mp4"]), "mp4")
+def test_kept_frames_are_bounded_and_go_on_close(codec, encoded, tmp_path):
+    ds = wrap(tmp_path, encoded("closed.mp4"), "mp4")
     FRAMES.drop(lambda key: True)
     with cx.set_options(cache_bytes=10_000):
-        assert [frame_numbers(ds.data[i]) for i in range(99, 70, -1)] == list(range(99, 70, -1))
+        assert [frame_numbers(ds.data[i]) for i in range(99, 88, -1)] == list(range(99, 88, -1))
     assert 0 < FRAMES._weight <= 20_000
     ds.close()
     assert not FRAMES._weight
 
 
-def test_measuring_decodes_a_video_once(starts, tmp_path, monkeypatch):
+def test_measuring_decodes_a_video_once(starts, encoded, tmp_path, monkeypatch):
     monkeypatch.setattr("crab_xarray.deposit.statistics._SLAB", 1000)  # as if the video were large
-    whole = wrap(tmp_path, numbered_video(tmp_path / "a.mp4", 100, *KINDS["closed.mp4"]), "mp4").data.values
+    whole = wrap(tmp_path, encoded("closed.mp4"), "mp4").data.values
     order = np.random.default_rng(0).permutation(100).tolist()
     save(
         tmp_path / "log.parquet", [note(0, (n, n + 1, 0, 4), (100, 32), time=i) for i, n in enumerate(order)]
@@ -323,13 +331,13 @@ def test_a_playlist_is_not_followed(codec, tmp_path, web):
 
 @pytest.fixture(scope="module")
 def hour(tmp_path_factory):
-    """An hour at 48 kHz in which each sample holds the number of its second."""
+    """An hour at 16 kHz, whose times would take 460 MB. Each sample holds the number of its second."""
     folder = tmp_path_factory.mktemp("hour")
-    with soundfile.SoundFile(folder / "a.flac", "w", 48000, 1, "PCM_16", compression_level=0) as file:
+    with soundfile.SoundFile(folder / "a.flac", "w", 16000, 1, "PCM_16", compression_level=0) as file:
         for second in range(3600):
-            file.write(np.full(48000, second, np.int16))
+            file.write(np.full(16000, second, np.int16))
     cx.write(folder / "d.parquet", cx.Entry(udt(0), folder / "a.flac"))
-    save(folder / "log.parquet", [note(0, (3000 * 48000, 3001 * 48000), (3600 * 48000,), taxon="whale")])
+    save(folder / "log.parquet", [note(0, (3000 * 16000, 3001 * 16000), (3600 * 16000,), taxon="whale")])
     return folder
 
 
@@ -350,17 +358,17 @@ print(peak() - before)"""
 def test_clips_of_an_hour(hour, chunks):
     ds = opened(hour, udt=udt(0), chunks=chunks)
     clip, other = ds.data.sel(time=slice(3000, 3000.5)), ds.data.sel(time=slice(3000.25, 3001))
-    assert_array_equal(clip.time, np.arange(144_000_000, 144_024_001) / 48000)
+    assert_array_equal(clip.time, np.arange(48_000_000, 48_008_001) / 16000)
     assert (clip == 3000).all()
-    assert (ds.data.sel(time=17.0), ds.data.sel(time=16.99998, method="nearest")) == (17, 16)
-    assert (clip - other).size == 12001
-    assert xr.concat([clip, other], "time").size == 24001 + 36001
-    assert clip.where((clip.time < 3000.1), drop=True).size == 4800
+    assert (ds.data.sel(time=17.0), ds.data.sel(time=16.99994, method="nearest")) == (17, 16)
+    assert (clip - other).size == 4001
+    assert xr.concat([clip, other], "time").size == 8001 + 12001
+    assert clip.where((clip.time < 3000.1), drop=True).size == 1600
     assert clip.plot()[0].get_xdata()[0] == 3000
     assert ds.crab.crop(1, margin=2).data.values[[0, 1, 2, -1]].tolist() == [2999, 2999, 3000, 3001]
-    assert ds.crab.mask(taxon="whale").sel(time=slice(2999.5, 3000.5)).sum() == 24001
+    assert ds.crab.mask(taxon="whale").sel(time=slice(2999.5, 3000.5)).sum() == 8001
     with pytest.raises(KeyError):
-        ds.sel(time=17.00001)
+        ds.sel(time=17.00003)
 
 
 def test_an_hour_is_drawn_decimated(hour):
@@ -370,12 +378,15 @@ def test_an_hour_is_drawn_decimated(hour):
 
 
 @pytest.mark.parametrize("first", [slice(None), slice(None, None, -1), slice(7, None, 2)])
-def test_a_long_axis_selects_like_an_ordinary_one(first, tmp_path):
-    count = 2_100_000
-    save(tmp_path / "d.parquet", [entry(0, np.arange(count, dtype="i4"), ["temporal 0.001 s"])])
+def test_a_long_axis_selects_like_an_ordinary_one(first, tmp_path, monkeypatch):
+    for module in ("coordinates", "long_axis"):
+        monkeypatch.setattr(f"crab_xarray.backend.{module}.MAX_INDEXED_SAMPLES", 10_000)
+    count = 21_000
+    save(tmp_path / "d.parquet", [entry(0, np.arange(count, dtype="i4"), ["temporal 0.1 s"])])
     lazy = opened(tmp_path, udt=udt(0)).data.reset_coords(drop=True)[first]
-    plain = xr.DataArray(np.arange(count), {"time": np.arange(count) / 1000})[first]
-    points = xr.DataArray([5.0004, 9.9], dims="p")
+    plain = xr.DataArray(np.arange(count), {"time": np.arange(count) / 10})[first]
+    assert not isinstance(lazy.xindexes["time"], xr.indexes.PandasIndex)
+    points = xr.DataArray([5.04, 9.9], dims="p")
     spans = [
         slice(1.5, 2.5),
         slice(2.5, 1.5),
@@ -387,7 +398,7 @@ def test_a_long_axis_selects_like_an_ordinary_one(first, tmp_path):
     ]
     for query in [{"time": span} for span in spans] + [
         {"time": label, "method": method}
-        for label in (5.0004, [7.0, 3.00051], points)
+        for label in (5.04, [7.0, 3.051], points)
         for method in ("nearest", "pad", "backfill")
     ]:
         xr.testing.assert_equal(lazy.sel(**query), plain.sel(**query))

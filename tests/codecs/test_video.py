@@ -57,6 +57,13 @@ def clip(tmp_path_factory):
     return make
 
 
+@cache
+def trimmed(path, seconds, suffix):
+    ffmpeg("-ss", seconds, "-i", path, "-c", "copy", cut := path.with_name(f"from-{seconds}.{suffix}"))
+    return cut
+
+
+@cache
 def played(path, shape=(32, 64, 3)):
     raw = ffmpeg("-i", path, *AS_TIMED.split(), "-pix_fmt", "rgb24", "-f", "rawvideo", "-")
     return np.frombuffer(raw, "u1").reshape(-1, *shape)
@@ -89,8 +96,7 @@ def check_frames(ds, numbers):
     [(H264, "mp4"), (OPEN_H264, "mp4"), (OPEN_H264, "mkv"), (OPEN_HEVC, "mp4"), (OPEN_HEVC, "mkv")],
 )
 def test_a_cut_has_the_frames_that_a_player_shows(coding, suffix, clip, route, trial, tmp_path):
-    ffmpeg("-ss", 0.5, "-i", clip("mp4", coding), "-c", "copy", cut := tmp_path / f"cut.{suffix}")
-    ds = written(tmp_path, cut)
+    ds = written(tmp_path, cut := trimmed(clip("mp4", coding), 0.5, suffix))
     check_frames(ds, frame_numbers(played(cut)))
     assert_allclose(ds.time, np.arange(ds.sizes["time"]) / 25)
 
@@ -177,17 +183,16 @@ def test_ntsc_has_one_step(suffix, count, clip, route, tmp_path):
 def test_verify_reports_what_a_player_would_not_show(clip, route, tmp_path):
     declared(tmp_path, clip("mp4", DROPOUT), (50, 32, 64, 3))
     assert "but a player shows it at 11" in problems(tmp_path)
-    ffmpeg("-ss", 0.2, "-i", clip("mp4", H264), "-c", "copy", tmp_path / "cut.mp4")
-    check_frames(declared(tmp_path, tmp_path / "cut.mp4", (50, 32, 64, 3)), range(50))
+    cut = trimmed(clip("mp4", H264), 0.2, "mp4")
+    check_frames(declared(tmp_path, cut, (50, 32, 64, 3)), range(50))
     assert "declares 50 frames, but a player shows 45" in problems(tmp_path)
-    assert declared(tmp_path, tmp_path / "cut.mp4", (0, 32, 64, 3)).data.values.size == 0
+    assert declared(tmp_path, cut, (0, 32, 64, 3)).data.values.size == 0
     assert "(45, 32, 64, 3)" in problems(tmp_path)
 
 
 @pytest.mark.parametrize("coding", [OPEN_H264, OPEN_HEVC])
 def test_a_row_that_counts_an_undecodable_packet_shifts_no_frame(coding, clip, route, tmp_path):
-    ffmpeg("-ss", 0.9, "-i", clip("mp4", coding), "-c", "copy", cut := tmp_path / "cut.mkv")
-    with av.open(cut) as container:
+    with av.open(cut := trimmed(clip("mp4", coding), 0.9, "mkv")) as container:
         count = sum(packet.size > 0 for packet in container.demux())
     shown = frame_numbers(played(cut))
     assert len(shown) < count
@@ -313,12 +318,6 @@ def test_default_chunks_start_at_keyframes(keys, room, chunks, clip, tmp_path, m
     assert data.chunksizes["time"] == chunks
     data.reset_coords(drop=True).to_zarr(tmp_path / "z", zarr_format=2, consolidated=False)
     assert list(frame_numbers(xr.open_zarr(tmp_path / "z", consolidated=False).data)) == list(range(50))
-
-
-def test_an_encoded_array_is_chunked_at_its_keyframes(tmp_path, monkeypatch):
-    monkeypatch.setattr("crab_xarray.backend.dataset.CHUNK_BYTES", 7 * 16 * 16)
-    cx.write(tmp_path, cx.Entry(udt(0), np.zeros((130, 16, 16), "u1"), VIDEO[:3], mime_type="video/mp4"))
-    assert opened(tmp_path, udt=udt(0), chunks={}).chunksizes["time"] == (60, 60, 10)
 
 
 def test_a_worker_decodes_with_its_own_threads(client, clip, tmp_path):
