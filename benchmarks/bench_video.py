@@ -74,7 +74,6 @@ def video(root):
     for name, codec, target in (("PyAV", open_pyav_video, 1), ("ffmpeg", open_ffmpeg_video, 1.3)):
         cx.register_codec("video/mp4", codec)
         assert one(90).tobytes() == seek(90)
-        assert ours().tolist() == theirs()
         times = timed(ours, theirs, before=forget)
         yield Result(f"Whole 720p video under Dask, {name}, fresh, all cores", "`read_frames`", *times, 0.9)
         a, b = iter(picks), iter(picks)

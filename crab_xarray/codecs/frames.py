@@ -79,6 +79,7 @@ class VideoDecoder(Decoder):
         self._numbering: Numbering | None = None  # None while the container's own index serves
         self._examined = declared is None  # whether decoding has borne out the numbering
         self._cut = False
+        self._shortfall = ""  # why a frame may be missing, once decoding has shown that some are
         self._timing = Timing(None, None)
         self._name = object()
         self._changed = threading.Condition()
@@ -208,11 +209,14 @@ class VideoDecoder(Decoder):
             return self._reach(number, out)
         except LostFrame as lost:
             if self._examined:
-                raise
-            self._examine(number, lost)
-        return self._reach(number, out)
+                raise LostFrame(f"{lost}{self._shortfall}") from None
+            self._examine(lost)
+        try:
+            return self._reach(number, out)
+        except LostFrame as lost:
+            raise LostFrame(f"{lost}{self._shortfall}") from None
 
-    def _examine(self, number: int, lost: LostFrame) -> None:
+    def _examine(self, lost: LostFrame) -> None:
         """Decode to learn what packets do not tell: that the stream is a cut, or that its times mislead."""
         self._stop()
         current = self._numbering or self._number()
@@ -220,9 +224,8 @@ class VideoDecoder(Decoder):
             played = as_played(self, current.listing, thorough=isinstance(lost, Disordered))
         except InvalidError:
             raise lost from None
-        if current.doubtful and played.count <= number:
-            shown = f"the row declares {self.shape[0]} frames, but a player shows {played.count}"
-            raise InvalidError(f"{lost}: {shown}") from None
+        if played.count < self.shape[0]:
+            self._shortfall = f": the row declares {self.shape[0]} frames, but a decoder gives {played.count}"
         self._examined = played.times is not None or played.count == self.shape[0]
         self._forget()
         self._adopt(played if played.count == self.shape[0] else replace(current, cut=played.cut))

@@ -45,7 +45,7 @@ def _identity(entry: Entry) -> dict[str, Any]:
     }
 
 
-def _encoded(values: np.ndarray, mime_type: str, domain_types: str) -> Blob:
+def _encoded(values: np.ndarray, mime_type: str, domain_types: str) -> tuple[Blob, dict[str, Any]]:
     axes = parse_axes(domain_types, values.ndim)
     kinds = tuple(axis.domain.kind for axis in axes)
     step = next((axis.domain.step for axis in axes if axis.domain.kind == "temporal"), None)
@@ -57,9 +57,9 @@ def _encoded(values: np.ndarray, mime_type: str, domain_types: str) -> Blob:
             wanted = values[tuple(slice(k[0], k[-1] + 1) for k in key)]
             if not np.array_equal(decoder.read(key), wanted, equal_nan=True):
                 raise InvalidError(f"{declared.mime_type} would not give this array back; store it raw")
+        return blob, decoder.hints()
     finally:
         decoder.close()
-    return blob
 
 
 def _array_row(entry: Entry, described: Described) -> Row:
@@ -74,8 +74,10 @@ def _array_row(entry: Entry, described: Described) -> Row:
         "extents": list(values.shape),
     }
     cell = raw = Blob(values.reshape(-1).view(np.uint8).data)
+    text = described.extra
     if mime_type != RAW:
-        cell = _encoded(values, entry.mime_type or "", row["domain_types"])
+        cell, hints = _encoded(values, entry.mime_type or "", row["domain_types"])
+        text = extras.dumps(extras.loads(text) | hints) if hints else text
     parent = None
     if described.origin is not None:
         row["sha256"] = hashlib.sha256(cell._buffer()).digest()
@@ -85,7 +87,7 @@ def _array_row(entry: Entry, described: Described) -> Row:
         elif cell is not raw:
             origin = replace(origin, untouched=False)
         parent = origin.derived_from(entry.udt, digests)
-    return row | {"x_xarray": extras.marked(described.extra, parent)}, cell
+    return row | {"x_xarray": extras.marked(text, parent)}, cell
 
 
 def _media_row(entry: Entry, target: Location) -> Row:

@@ -16,9 +16,7 @@ from crab_xarray.writing.entry import Entry
 from crab_xarray.writing.labelled import named_array
 from crab_xarray.writing.parquet import data_file
 from crab_xarray.writing.parts import is_worth_tasks, series, write_chunks
-from crab_xarray.writing.rows import add_items, entry_row
-
-_row = entry_row
+from crab_xarray.writing.rows import add_items
 
 
 def as_folder(target: Any, options: StorageOptions) -> Location | None:

@@ -57,7 +57,7 @@ def test_public_files(number, real, tmp_path, monkeypatch):
                 probe["mean"], abs=expected["tolerance"]
             )
         for key in (slice(-2, None), slice(len(values) // 2, None, 3)):
-            assert_array_equal(data[key], values[key])
+            assert np.array_equal(data[key], values[key])
     with (
         pytest.warns(cx.MediaWarning, match="no length") if "unknown_total" in item["file"] else nullcontext()
     ):

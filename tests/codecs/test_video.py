@@ -198,7 +198,7 @@ def test_a_row_that_counts_an_undecodable_packet_shifts_no_frame(coding, clip, r
     assert len(shown) < count
     data = declared(tmp_path, cut, (count, 32, 64, 3), "video/matroska").data
     assert frame_numbers(data[25]) == shown[25]
-    assert re.search(f"undecodable.*{count} frames, but a player shows {len(shown)}", problems(tmp_path))
+    assert re.search(f"undecodable.*{count} frames, but a decoder gives {len(shown)}", problems(tmp_path))
 
 
 def test_a_trimmed_remote_video_is_read_by_range(tmp_path, reads):
@@ -324,3 +324,9 @@ def test_a_worker_decodes_with_its_own_threads(client, clip, tmp_path):
     assert (client.submit(decoder_threads).result(), decoder_threads()) == (1, 0)
     data = written(tmp_path, clip("mp4", OPEN_H264)).data.chunk(time=10)
     assert list(frame_numbers(data.compute(scheduler=client))) == list(range(50))
+
+
+def test_an_encoded_array_is_chunked_at_its_keyframes(tmp_path, monkeypatch):
+    monkeypatch.setattr("crab_xarray.backend.dataset.CHUNK_BYTES", 7 * 16 * 16)
+    cx.write(tmp_path, cx.Entry(udt(0), np.zeros((130, 16, 16), "u1"), VIDEO[:3], mime_type="video/mp4"))
+    assert opened(tmp_path, udt=udt(0), chunks={}).chunksizes["time"] == (60, 60, 10)
