@@ -24,7 +24,7 @@ _IDENTITY = ("entry", "collected", "sample", "instrument", "sha256")
 _REMEMBERED = 2**24  # characters of x_xarray
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Described:
     """An array with all that its row will say about it."""
 
@@ -74,8 +74,10 @@ def _as_stored(
     values: np.ndarray, encoding: Mapping[Any, Any]
 ) -> tuple[np.ndarray, tuple[float, float] | None]:
     """Undo the float type that padding or unpacking brought, if not one value changes by it."""
+    if values.dtype.kind != "f":
+        return values, None
     dtype, packing = np.dtype(encoding.get("crab_dtype", values.dtype)), encoding.get("crab_packing")
-    if values.dtype.kind != "f" or (dtype == values.dtype and packing is None):
+    if dtype == values.dtype and packing is None:
         return values, None
     with np.errstate(all="ignore"):
         stored = values if packing is None else (values - packing[1]) / packing[0]
@@ -118,6 +120,7 @@ class Splitter:
         self.axes: dict[Any, tuple[Any, ...]] = {}
         self.cells: dict[Any, tuple[list[str], str | None]] = {}
         self.cell_size = 0
+        self.shared_axes: list[tuple[Any, ...]] = []
         attrs = dict(array.attrs)
         self.columns = _value_columns(attrs)
         self.extra = {
@@ -226,7 +229,7 @@ class Splitter:
         return bool(digest != digest and own.size and (own != own).all())
 
     def _describe(self, i: int, own: np.ndarray, padded: np.ndarray | None) -> Described:
-        axes = [self._axis(dim, i) for dim in self.dims]
+        axes = self.shared_axes or [self._axis(dim, i) for dim in self.dims]
         if self._is_filler(i, own):
             raise InvalidError(
                 f"entry {self.per_entry['entry'][i]} has no values, as after a reindex or an outer join; leave it out with "
@@ -248,8 +251,8 @@ class Splitter:
             )
         values, packing = _as_stored(own, self.encoding)
         # Bytes tell apart what equality would not, such as 1 and True.
-        own_coords = (self.per_entry[n][i, ...].tobytes() if n in self.per_entry else i for n in self.varying)
-        key = (packing, *(axis[3] for axis in axes), *own_coords)
+        own_coords = [self.per_entry[n][i, ...].tobytes() if n in self.per_entry else i for n in self.varying]
+        key = (packing, *[axis[3] for axis in axes], *own_coords)
         if self.cell_size > _REMEMBERED:
             self.cells, self.cell_size = {}, 0
         if (cell := self.cells.get(key)) is None:
@@ -292,6 +295,9 @@ class Splitter:
         return False
 
     def entries(self) -> Iterator[Described]:
+        scaled = any(names[0] for names in self.scalings.values())
+        if self.count and not scaled and self.padding.leading(self.dims) is not None:
+            self.shared_axes = [self._axis(dim, 0) for dim in self.dims]
         return (self._describe(*entry) for entry in self.padding.entries(self.variable))
 
 

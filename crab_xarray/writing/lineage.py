@@ -16,7 +16,7 @@ from crab_xarray.model.udt import try_binary
 UNKNOWN = "0" * 64  # stands for the hash of a rendition that states none
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Origin:
     """The rendition that an array was read from, and the one that this was itself derived from, if any."""
 
@@ -29,7 +29,7 @@ class Origin:
         """Give the mark of a row under ``udt``, whose content has one of these hashes."""
         if udt != self.udt and try_binary(udt) != try_binary(self.udt):
             return None
-        unchanged = self.untouched or any(digest.hex() == self.sha256 for digest in digests)
+        unchanged = self.untouched or bytes.fromhex(self.sha256) in digests
         return self.inherited if unchanged else self.sha256
 
 

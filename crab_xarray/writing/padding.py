@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -36,7 +37,7 @@ class Padding:
 
     def __init__(self, array: xr.DataArray, notify: Notify) -> None:
         self._coords = coords = array.coords.to_dataset()
-        self._count = array.sizes.get("entry", 1)
+        self._count, self._lengths = array.sizes.get("entry", 1), array.sizes
         self._dims: dict[Any, _Padded] = {}
         self._kept: dict[tuple[Any, ...], Kept] = {}
         self.lost_axis = False  # one was selected or reduced away, so padding may remain in some entries
@@ -100,6 +101,21 @@ class Padding:
             self._kept[key] = slice(len(found)) if leading else np.asarray(found)
         return self._kept[key]
 
+    def leading(self, dims: Sequence[str]) -> np.ndarray | None:
+        """Count each entry's own samples along these dimensions, or give None unless they always come first."""
+        counts = np.empty((self._count, len(dims)), np.int64)
+        for number, dim in enumerate(dims):
+            if (padded := self._dims.get(dim)) is None:
+                counts[:, number] = self._lengths[dim]
+                continue
+            _, first, which = np.unique(padded.sizes, return_index=True, return_inverse=True)
+            kept = [self.kept(dim, i) for i in first.tolist()]
+            stops = [key.stop for key in kept if isinstance(key, slice) and key.stop is not None]
+            if padded.own or len(stops) < len(kept):
+                return None
+            counts[:, number] = np.array(stops, np.int64)[which]
+        return counts
+
     def true_bytes(self, variable: xr.Variable) -> float:
         """Estimate the mean size of an entry without its padding."""
         sides = [
@@ -117,10 +133,16 @@ class Padding:
         """Give each entry's number, its own values, and the padded values if those were ever made."""
         dims = [str(dim) for dim in variable.dims if dim != "entry"]
         axis = variable.dims.index("entry") if "entry" in variable.dims else None
+        counts = None if self.fitted else self.leading(dims)
         for first, block in self._blocks(variable):
             ragged = isinstance(block, RaggedArray)
             if ragged:
-                pairs = zip(block.entries(axis), block.bounds(axis)[0].any(axis=1) | self.fitted, strict=True)
+                lower, upper = block.bounds(axis)
+                usual = counts is not None and upper.all() and not lower.any()
+                if usual and np.array_equal(upper, counts[first : first + len(upper)]):  # type: ignore[index]
+                    yield from zip(itertools.count(first), block.entries(axis), itertools.repeat(None))
+                    continue
+                pairs = zip(block.entries(axis), lower.any(axis=1) | self.fitted, strict=True)
             else:
                 block = block[None] if axis is None else np.moveaxis(block, axis, 0)
                 pairs = ((block[j, ...], False) for j in range(len(block)))  # type: ignore[assignment]
@@ -129,8 +151,6 @@ class Padding:
                 padded = None if ragged else values
                 if ragged and (displaced or not _holds(values.shape, kept)):
                     values = padded = np.asarray(block if axis is None else block[(*[slice(None)] * axis, j)])
-                elif ragged and values.shape == tuple(key.stop for key in kept):  # type: ignore[union-attr]
-                    kept = []
                 for number, key in enumerate(kept):
                     values = values[(*[slice(None)] * number, key)]
                 yield first + j, values, padded
