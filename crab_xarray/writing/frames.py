@@ -132,10 +132,10 @@ class RegionFrame:
                     self._used.add(name)
                     if len(some := rows[given[name][rows]]):
                         with naming(f"entry {targets.udt[which[some[0]]]}"):
-                            end, found = self._placed(
+                            which_end, found = self._placed(
                                 axis, side, some, extents[some, number], clock(which[some])
                             )
-                        box[end][some, number] = found
+                        box[which_end][some, number] = found
         self._check_other_pairs(given)
         check_band(*(self._band.get(field, np.nan) for field in positions.BAND_FIELDS))
         if len(faults := np.argwhere((lower < 0) | (lower >= upper) | (upper > extents))):

@@ -65,8 +65,8 @@ def _encoded(values: np.ndarray, mime_type: str, domain_types: str) -> tuple[Blo
 def _array_row(entry: Entry, described: Described) -> Row:
     values, mime_type = storable(described.values), parse_mime(entry.mime_type)
     depth = described.bit_depth if entry.bit_depth is None else entry.bit_depth
-    row = _identity(entry) | raw_columns(
-        values.dtype, values.ndim, tuple(described.domain_types), depth or None
+    row = _identity(entry) | dict(
+        raw_columns(values.dtype, values.ndim, tuple(described.domain_types), depth or None)
     )
     row |= {
         "mime_type": mime_type,
