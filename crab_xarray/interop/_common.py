@@ -1,8 +1,9 @@
-"""What the conversions share."""
+"""What Onda, Neuroglancer, neurarrow and BEAT share beyond `base`: they have any axes, and no media files."""
 
 from __future__ import annotations
 
 import json
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,19 +13,24 @@ import pandas as pd
 import pyarrow as pa
 
 from crab_xarray.annotations import fields
-from crab_xarray.deposit.access import target_finder
+from crab_xarray.annotations.log import Boxes
+from crab_xarray.deposit import access
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import ForbiddenError, InvalidError, quoted
 from crab_xarray.interop.base import Losses
+from crab_xarray.interop.base._regions import REGION_COLUMNS
 from crab_xarray.model import columnar
-from crab_xarray.model.columns import FIELD
+from crab_xarray.model.columns import EXTENTS, FIELD, list_array, matrix
 from crab_xarray.model.domain import base_unit
+from crab_xarray.model.udt import binary_udt
 from crab_xarray.storage.sources import Location
 from crab_xarray.storage.uris import UriRule, parse_allowed
+from crab_xarray.writing import logrows
 from crab_xarray.writing.annotate import annotate
+from crab_xarray.writing.stated import Statements, write_statements
 
 Progress = Callable[[int, int], None]
-REGION_COLUMNS = ("udt", "uuid", "start", "stop", "has_data", "same_source", "pending_move")
+Region = tuple[str, Sequence[Sequence[int]], Mapping[str, Any]]  # a UDT; start, stop and extents; fields
 
 
 def inside(root: Location, path: str, allow_uris: Any = None) -> Location:
@@ -69,7 +75,7 @@ def stored_text(scales: Sequence[AxisScale]) -> str:
 
 def scales_of(dep: Deposit, udts: Sequence[Any]) -> list[tuple[AxisScale, ...]]:
     """Describe the axes of entries, with data or without."""
-    targets, found = target_finder(dep).named(udts), []
+    targets, found = access.target_finder(dep).named(udts), []
     for axes, dims, extents in zip(targets.axes, targets.dims, targets.extents.tolist(), strict=True):
         scales = list(map(AxisScale, dims, extents))
         for number, axis in enumerate(axes):
@@ -157,10 +163,77 @@ def import_boxes(
     table: dict[str, Any] = {"udt": np.full(len(first), udt, object)}
     for name, (lower, upper) in clipped.items():
         table |= {f"{name}_start": lower[first], f"{name}_stop": upper[first]}
+    add_regions(dep, target, pd.DataFrame(table | as_frame(columns)), losses, storage_options)
+
+
+def write_regions(
+    place: Location,
+    regions: Sequence[Region],
+    ndim: int,
+    digests: Mapping[str, bytes],
+    footer: Mapping[bytes, bytes],
+) -> None:
+    """Write regions whose entries may have no data; ``digests`` are of those that do."""
+    names, count = [region[0] for region in regions], len(regions)
+    lower, upper, extents = (
+        np.array([region[1] for region in regions], np.int64).reshape(-1, 3, ndim).swapaxes(0, 1)
+    )
+    short, hashes = (pa.array(map(known, names), pa.binary()) for known in (binary_udt, digests.get))
+    own = np.arange(count)
+    targets = access.Targets(
+        own, pa.array(names, pa.string()), short, hashes, extents, np.full(count, ndim), [], []
+    )
+    values = {
+        name: logrows.to_column(name, [region[2].get(name) for region in regions])
+        for name in {name for region in regions for name in region[2]}
+    }
+    about = (
+        pa.nulls(count, pa.string()),
+        pa.repeat(logrows.SOFTWARE, count),
+        np.full(count, time.time_ns() // 1000),
+    )
+    write_statements(place, targets, [Statements(own, lower, upper, *about, values)], footer)
+
+
+def kept_in_footers(dep: Deposit, prefix: bytes) -> tuple[list[bytes], bool]:
+    """Give what an import kept in the files' footers, and whether the deposit is whole and no selection."""
+    return [
+        text for key, text in access.footer_items(dep) if key.startswith(prefix)
+    ], not access.is_selection(dep)
+
+
+def name_of(dep: Deposit) -> str:
+    return access.label(dep)
+
+
+def are_entry(dep: Deposit, names: Sequence[Any], udt: Any) -> np.ndarray:
+    """Tell which UDTs, in any of their forms, are that of one entry."""
+    find = access.target_finder(dep).find
+    return np.array([find(name) == find(udt) for name in names], bool)
+
+
+def rescaled_boxes(
+    dep: Deposit, names: pa.Array, which: np.ndarray, ends: Sequence[pa.Array]
+) -> dict[str, Any]:
+    """Give ``udt``, ``start`` and ``stop`` from boxes and the extents that they were drawn on.
+
+    Each entry may be another rendition by now.
+    """
+    targets = access.target_finder(dep).named(names.to_pylist())
+    (lower, ndim, _), (upper, _, _), (origin, _, _) = (
+        matrix(end.cast(EXTENTS), fill) for end, fill in zip(ends, (0, 1, 1), strict=True)
+    )
+    moved = Boxes(lower, upper, np.maximum(origin, 1), ndim).on(targets.extents[which])
+    start, stop = (pd.arrays.ArrowExtensionArray(list_array(end, targets.ndim[which])) for end in moved)
+    return {"udt": targets.udt.take(which).to_pandas(), "start": start, "stop": stop}
+
+
+def add_regions(dep: Deposit, target: Any, table: pd.DataFrame, losses: Losses, storage_options: Any) -> None:
     with annotate(dep, target, storage_options=storage_options) as log:
-        log.add_table(pd.DataFrame(table | as_frame(columns)))
-    if not count:
-        losses.add("there are no annotations, so no file was written")
+        if len(table):
+            log.add_table(table)
+        else:
+            losses.add("there are no annotations, so no file was written")
 
 
 def fixed_lists(rows: np.ndarray) -> pa.Array:

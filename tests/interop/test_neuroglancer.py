@@ -2,11 +2,13 @@ import json
 import shutil
 from collections import Counter
 
+import neuroglancer as ng
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import entry, media, noise, note, save, udt
 from neuroglancer.read_precomputed_annotations import AnnotationReader
+from neuroglancer.write_annotations import AnnotationWriter
 
 import crab_xarray as cx
 from crab_xarray.interop import neuroglancer
@@ -191,3 +193,48 @@ def test_bad_collections(real, tmp_path):
         (folder / "info").write_text(json.dumps(info | change))
         with pytest.raises(cx.CrabError, match=f"{folder}.*({cause})"):
             neuroglancer.read(folder)
+
+
+def written(path, kinds, *rows):
+    """Write points with the neuroglancer package."""
+    properties = [ng.AnnotationPropertySpec(id=f"p{n}", type=kind) for n, kind in enumerate(kinds)]
+    space = ng.CoordinateSpace(names=["y", "x"], units="", scales=[1, 1])
+    writer = AnnotationWriter(space, "point", properties=properties)
+    for row in rows:
+        writer.add_point([1, 2], **{f"p{n}": value for n, value in enumerate(row)})
+    writer.write(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    "kinds",
+    [
+        ["float32", "uint32", "int16"],
+        ["uint32", "uint32"],
+        ["uint32", "uint8", "int32", "uint32"],
+        ["float32", "float32", "uint32", "uint8"],
+        ["uint32", "uint16"],
+    ],
+    ids="-".join,
+)
+def test_the_packages_own_padding_of_uint32(kinds, tmp_path):
+    rows = [[n + 7 for n in range(len(kinds))], [n + 100 for n in range(len(kinds))]]
+    frame = neuroglancer.read(written(tmp_path, kinds, *rows))
+    assert frame[[f"p{n}" for n in range(len(kinds))]].values.tolist() == rows
+
+
+def test_padding_that_shows_no_layout_is_told(tmp_path):
+    with pytest.warns(cx.CrabWarning, match="wrong padding of uint32"):
+        neuroglancer.read(written(tmp_path, ["float32", "uint32", "int16"], [0.5, 1000, 0]))
+
+
+def test_an_empty_collection(boxes, tmp_path):
+    assert neuroglancer.read(written(tmp_path / "theirs", ["float32", "uint32"])).empty
+    save(tmp_path / "d.parquet", [entry(0, noise(3, 5), ["spatial"] * 2)])
+    nothing = cx.open_deposit(tmp_path / "d.parquet")
+    for sharded in (False, True):
+        neuroglancer.from_crab(nothing, tmp_path / str(sharded), udt(0), sharded)
+    for name in ("theirs", "False", "True"):
+        assert neuroglancer.read(tmp_path / name).empty
+        with pytest.warns(cx.CrabWarning, match="there are no annotations"):
+            neuroglancer.to_crab(tmp_path / name, tmp_path / "new.parquet", boxes, udt(0))

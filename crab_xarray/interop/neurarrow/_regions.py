@@ -11,26 +11,26 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from crab_xarray.annotations.log import Boxes
-from crab_xarray.deposit.access import target_finder
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import InvalidError, naming, quoted
 from crab_xarray.interop._common import (
     Losses,
+    add_regions,
+    are_entry,
     as_frame,
     field_arrays,
     fixed_lists,
     import_boxes,
     outward,
+    rescaled_boxes,
     scales_of,
 )
 from crab_xarray.interop.neurarrow._schemas import METRES
 from crab_xarray.interop.neurarrow._tables import read_table, write_table
 from crab_xarray.model import columnar
-from crab_xarray.model.columns import EXTENTS, FIELD, list_array, matrix
+from crab_xarray.model.columns import EXTENTS, FIELD, matrix
 from crab_xarray.model.udt import try_binary
 from crab_xarray.storage.sources import Location
-from crab_xarray.writing.annotate import annotate
 
 OURS = "crab_xarray.regions:"
 
@@ -107,25 +107,14 @@ def _restore(columns: Mapping[str, pa.Array], dep: Deposit, udt: Any, losses: Lo
     which, names = columnar.encode(columns[f"{OURS}udt"])
     rows = np.arange(len(which))
     if udt is not None:
-        find = target_finder(dep).find
-        rows = np.flatnonzero(np.array([find(name) == find(udt) for name in names.to_pylist()], bool)[which])
-        if not len(rows):
+        rows = np.flatnonzero(are_entry(dep, names.to_pylist(), udt)[which])
+        if len(which) and not len(rows):
             return None
         if len(rows) < len(which):
             losses.add(f"{len(which) - len(rows):,} points are on other entries")
     used, which = np.unique(which[rows], return_inverse=True)
-    targets = target_finder(dep).named(names.take(used).to_pylist())
-    (lower, ndim, _), (upper, _, _), (origin, _, _) = (
-        matrix(columns[OURS + name].cast(EXTENTS).take(rows), fill)
-        for name, fill in (("start", 0), ("stop", 1), ("extents", 1))
-    )
-    # The entry may be another rendition by now.
-    ends = Boxes(lower, upper, np.maximum(origin, 1), ndim).on(targets.extents[which])
-    table = {"udt": targets.udt.take(which).to_pandas()}
-    table |= {
-        name: pd.arrays.ArrowExtensionArray(list_array(end, targets.ndim[which]))
-        for name, end in zip(("start", "stop"), ends, strict=True)
-    }
+    ends = [columns[OURS + name].take(rows) for name in ("start", "stop", "extents")]
+    table = rescaled_boxes(dep, names.take(used), which, ends)
     fields = {
         name.removeprefix(OURS + FIELD): a.take(rows)
         for name, a in columns.items()
@@ -203,9 +192,9 @@ def to_crab(
             scales = () if udt is None else scales_of(dep, [udt])[0]
             table = _restore(columns, dep, udt, losses) if ours else None
             if table is None:
-                space, find = metadata.get("space"), target_finder(dep).find
+                space = metadata.get("space")
                 foreign = ours or (
-                    space is not None and not (try_binary(space) and udt and find(space) == find(udt))
+                    space is not None and not (try_binary(space) and udt and are_entry(dep, [space], udt)[0])
                 )
                 if foreign and not allow_other_space:
                     raise InvalidError(
@@ -215,8 +204,7 @@ def to_crab(
                 bounds, fields = _overlay(columns, metadata, scales, "point" if ours else by, losses)
         if table is None:
             return import_boxes(dep, udt, target, bounds, fields, losses, storage_options)
-        with annotate(dep, target, storage_options=storage_options) as log:
-            log.add_table(table)
+        add_regions(dep, target, table, losses, storage_options)
 
 
 def _overlay(

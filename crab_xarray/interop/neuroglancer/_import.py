@@ -136,7 +136,7 @@ def to_crab(
     collection, (scales,) = Collection(source, allow_uris, storage_options), scales_of(dep, [udt])
     with Losses("Neuroglancer to CRAB") as losses:
         with naming(collection.root.label):
-            batch = collection.load()
+            batch = collection.load(None, losses)
             bounds, fields = _our_own(collection, batch, scales, losses) or (None, None)
             bounds = bounds or _bounds(collection, batch, scales, losses)
             if fields is None:

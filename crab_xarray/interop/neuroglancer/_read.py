@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crab_xarray.errors import InvalidError, naming, quoted
-from crab_xarray.interop._common import fixed_lists, inside
+from crab_xarray.interop._common import Losses, fixed_lists, inside
 from crab_xarray.interop.neuroglancer._index import Index, Unlisted, gunzip, morton, unmorton
 from crab_xarray.interop.neuroglancer._records import GEOMETRY, Batch, Format
 from crab_xarray.model import columnar
@@ -125,8 +125,33 @@ class Collection:
         np.fmax.at(high, owner, points)
         return low, high
 
-    def load(self, bounds: np.ndarray | None = None) -> Batch:
-        """Read each annotation once, in order of id."""
+    def load(self, bounds: np.ndarray | None, losses: Losses) -> Batch:
+        """Read each annotation once, in order of id, and in the layout that the records' bytes show."""
+        layout, other = self.format.properties, self.format.other_layout
+        if other is None:
+            return self._load(bounds)
+        try:
+            batch = self._load(bounds)
+        except InvalidError:
+            if other.itemsize == layout.itemsize:
+                raise
+        else:
+            if (
+                other.itemsize != layout.itemsize
+                or not self.format.fits(other)
+                or self.format.fits(layout, other)
+            ):
+                return batch
+            if self.format.fits(layout):
+                losses.add(
+                    "properties were read as the specification lays them out, but their bytes also fit the "
+                    "neuroglancer package's wrong padding of uint32; if that package wrote them, they are wrong"
+                )
+                return batch
+        self.format.properties = other
+        return self._load(bounds)
+
+    def _load(self, bounds: np.ndarray | None) -> Batch:
         everything = None
         if bounds is None or not self.levels:
             try:
@@ -231,7 +256,7 @@ def read(
         the metadata.
     """
     collection = Collection(source, allow_uris, storage_options)
-    with naming(collection.root.label):
+    with Losses("Reading Neuroglancer") as losses, naming(collection.root.label):
         names = list(collection.info["dimensions"])
         if isinstance(bounds, Mapping):
             if unknown := set(bounds) - set(names):
@@ -240,7 +265,7 @@ def read(
         corners = None if bounds is None else np.array(bounds, float)
         if corners is not None and (corners.shape != (2, len(names)) or not (corners[0] <= corners[1]).all()):
             raise InvalidError(f"bounds must be a lower and an upper corner in {names}")
-        columns = collection.columns(collection.load(corners))
+        columns = collection.columns(collection.load(corners, losses))
     frame = pd.DataFrame(
         {
             name: columnar.objects(map(_tuples, array.to_pylist()))

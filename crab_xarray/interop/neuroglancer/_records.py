@@ -44,6 +44,22 @@ def property_dtype(properties: Sequence[Mapping[str, Any]]) -> np.dtype:
     )
 
 
+def package_dtype(properties: Sequence[Mapping[str, Any]]) -> np.dtype | None:
+    """Give the layout of the neuroglancer package, which aligns uint32 to three bytes, if it is another.
+
+    It lists properties in the order in which it lays them out, so any other order is not its work.
+    """
+    formats = [_TYPES[item["type"]] for item in properties]
+    steps = [3 if kind == np.uint32 else kind.base.itemsize for kind in formats]
+    offsets, size = [], 0
+    for kind, step in zip(formats, steps, strict=True):
+        offsets.append(size := size + -size % step)
+        size += kind.itemsize
+    names = [item["id"] for item in properties]
+    layout = np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": size + -size % 4})
+    return layout if steps == sorted(steps, reverse=True) and layout != property_dtype(properties) else None
+
+
 @dataclass(frozen=True)
 class Batch:
     """Annotations as columns. ``vectors`` lists each one's coordinates, flat."""
@@ -81,6 +97,13 @@ class Format:
     ) -> None:
         self.kind, self.rank, self.relationships = kind, rank, relationships
         self.properties = property_dtype(properties)
+        self.other_layout = package_dtype(properties)
+        self._used: set[int] = set()  # the bytes of the properties that are not zero in some record
+
+    def fits(self, *layouts: np.dtype) -> bool:
+        """Tell whether the records parsed so far are zero outside the properties that all layouts place alike."""
+        places = set.intersection(*(set((layout.fields or {}).values()) for layout in layouts))
+        return self._used <= {byte for kind, at, *_ in places for byte in range(at, at + kind.itemsize)}
 
     def _parse(self, data: np.ndarray, at: np.ndarray, ends: Any) -> tuple[pa.Array, np.ndarray, np.ndarray]:
         floats = np.full(len(at), len(GEOMETRY[self.kind]) * self.rank)
@@ -91,7 +114,10 @@ class Format:
             )
         vectors = _lists(_gather(data, at, floats * 4, ends, "<f4"), floats)
         size = np.full(len(at), self.properties.itemsize)
-        return vectors, _gather(data, at + floats * 4, size, ends, self.properties), at + floats * 4 + size
+        values = _gather(data, at + floats * 4, size, ends, self.properties)
+        if self.other_layout is not None and len(values):
+            self._used.update(np.flatnonzero(values.view(np.uint8).reshape(len(at), -1).any(axis=0)).tolist())
+        return vectors, values, at + floats * 4 + size
 
     def parse_list(self, content: Buffer) -> Batch:
         """Parse a cell of the spatial index, or the annotations of one related object."""

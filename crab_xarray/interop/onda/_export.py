@@ -15,10 +15,17 @@ import pyarrow as pa
 import xarray as xr
 
 from crab_xarray.annotations.fields import to_objects
-from crab_xarray.deposit import access
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import InvalidError, naming, quoted
-from crab_xarray.interop._common import AxisScale, Losses, Progress, field_arrays, scales_of
+from crab_xarray.interop._common import (
+    AxisScale,
+    Losses,
+    Progress,
+    field_arrays,
+    kept_in_footers,
+    name_of,
+    scales_of,
+)
 from crab_xarray.interop.onda import _packed, _tables
 from crab_xarray.interop.onda._model import (
     FOOTER_KEY,
@@ -191,16 +198,15 @@ def _annotations(
 def _kept_beside(dep: Deposit, manifest: Manifest, udts: set[str]) -> dict[str, Signal]:
     """Restore what had no place in CRAB; give the signals that never had samples."""
     lost: dict[str, Signal] = {}
-    for key, text in access.footer_items(dep):
-        if key.startswith(FOOTER_KEY):
-            kept, whole = loads(text), not access.is_selection(dep)
-            lost |= {udt: Signal(**signal) for udt, signal in kept["signals"].items() if whole or udt in udts}
-            recordings = {signal.recording for signal in lost.values()}
-            manifest.recordings |= {
-                name: r for name, r in kept["recordings"].items() if whole or name in recordings
-            }
-            manifest.annotations += [Annotation(**annotation) for annotation in kept["annotations"] if whole]
-            manifest.schemas |= kept["schemas"]
+    texts, whole = kept_in_footers(dep, FOOTER_KEY)
+    for kept in map(loads, texts):
+        lost |= {udt: Signal(**signal) for udt, signal in kept["signals"].items() if whole or udt in udts}
+        recordings = {signal.recording for signal in lost.values()}
+        manifest.recordings |= {
+            name: r for name, r in kept["recordings"].items() if whole or name in recordings
+        }
+        manifest.annotations += [Annotation(**annotation) for annotation in kept["annotations"] if whole]
+        manifest.schemas |= kept["schemas"]
     return lost
 
 
@@ -257,9 +263,9 @@ def from_crab(
             with naming(f"{place.label}: entry {udt}"):
                 _name_file(signal, old, taken)
             signals.setdefault(udt, (signal, 0))
-        if not signals and not manifest.recordings and not manifest.annotations:
+        if len(entries) and not signals and not manifest.recordings and not manifest.annotations:
             raise InvalidError(
-                f"{access.label(dep)}: no entry has the axes (time) or (time, channel) with a step in seconds"
+                f"{name_of(dep)}: no entry has the axes (time) or (time, channel) with a step in seconds"
             )
         if not (carried := regions["udt"].isin(list(signals))).all():
             losses.add(f"{(~carried).sum():,} regions are on entries that were not written")

@@ -5,30 +5,24 @@ from __future__ import annotations
 import os
 import posixpath
 import re
-import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import xarray as xr
 
 from crab_xarray.deposit.core import open_deposit
 from crab_xarray.errors import InvalidError, MissingFileError, naming
-from crab_xarray.interop._common import Losses, Progress, inside
+from crab_xarray.interop._common import Losses, Progress, Region, inside, write_regions
 from crab_xarray.interop.base import Files
 from crab_xarray.interop.onda import _packed, _tables
 from crab_xarray.interop.onda._model import FOOTER_KEY, RECORDS_FIELD, Annotation, Manifest, Signal, dumps
-from crab_xarray.model.columns import FIELD
 from crab_xarray.model.domain import Scale, unique_names
 from crab_xarray.model.limits import check_allocation, option
-from crab_xarray.model.udt import binary_udt
 from crab_xarray.storage.sources import Location
-from crab_xarray.storage.staging import Staging, staged_folder
-from crab_xarray.writing import logrows
+from crab_xarray.storage.staging import staged_folder
 from crab_xarray.writing.entry import Entry
-from crab_xarray.writing.parquet import write_log
 from crab_xarray.writing.write import write_entries
 
 _TABLE = re.compile(r"(.*onda\.)?(signal|annotation)s?\.arrow")
@@ -127,10 +121,8 @@ def _fields(
     return values | {RECORDS_FIELD: dumps(records)}
 
 
-def _log(
-    manifest: Manifest, udts: list[str], counts: list[int], digests: Mapping[str, bytes]
-) -> tuple[pa.Table, list[Annotation]]:
-    """Give the annotation rows, and the annotations that overlap no signal."""
+def _regions(manifest: Manifest, udts: list[str], counts: list[int]) -> tuple[list[Region], list[Annotation]]:
+    """Give the regions, and the annotations that overlap no signal."""
     by_recording = defaultdict(list)
     for number, annotation in enumerate(manifest.annotations):
         by_recording[annotation.recording].append((number, annotation))
@@ -148,20 +140,8 @@ def _log(
             [(lower, 0), (upper, len(signal.channels)), (count, len(signal.channels))]
             for lower, upper in sorted(spans)
         ]
-    lower, upper, origin = np.array(boxes, np.int64).reshape(-1, 3, 2).transpose(1, 0, 2)
-    columns = {
-        "udt": pa.array(names, pa.string()),
-        "udt_bin": pa.array(map(binary_udt, names), pa.binary()),
-        "sha256": pa.array(map(digests.get, names), pa.binary()),
-        **logrows.box_columns(lower, upper, origin, np.full(len(names), 2)),
-        **logrows.stamp_columns(np.full(len(names), time.time_ns() // 1000)),
-    }
-    for name in {name for row in rows for name in row}:
-        columns[FIELD + name] = logrows.to_column(name, [row.get(name) for row in rows])
-    table = logrows.join_rows([columns], {"annotation_software": logrows.SOFTWARE})
-    return table, [
-        annotation for number, annotation in enumerate(manifest.annotations) if number not in placed
-    ]
+    unplaced = [annotation for number, annotation in enumerate(manifest.annotations) if number not in placed]
+    return list(zip(names, boxes, rows, strict=True)), unplaced
 
 
 def to_crab(
@@ -225,7 +205,7 @@ def to_crab(
         digests = dict(zip(written["udt"], map(bytes.fromhex, written["sha256"]), strict=True))
         if not digests:
             data.remove()
-        table, unplaced = _log(manifest, udts, counts, digests)
+        regions, unplaced = _regions(manifest, udts, counts)
         if absent := sum("file_format" not in signal.extra for signal in lost.values()):
             losses.add(f"{absent:,} signals have no sample file, and are known only by their annotations")
         if unplaced:
@@ -233,5 +213,4 @@ def to_crab(
         stored = {signal.recording for signal, udt in zip(signals, udts, strict=True) if udt not in lost}
         rest = {name: kept for name, kept in manifest.recordings.items() if name not in stored}
         kept = {"signals": lost, "annotations": unplaced, "recordings": rest, "schemas": manifest.schemas}
-        with Staging() as staging:
-            write_log(staging, out / "annotations.parquet", table, {FOOTER_KEY: dumps(kept).encode()})
+        write_regions(out / "annotations.parquet", regions, 2, digests, {FOOTER_KEY: dumps(kept).encode()})
