@@ -88,7 +88,8 @@ def test_real_tables(real):
 
 
 def test_real_recording_goes_in_and_out(real, tmp_path):
-    crowsetta = pytest.importorskip("crowsetta")
+    import crowsetta
+
     files, stem = expected(real / "raven"), "Samana_PU194_20090306_151000"
     name = f"{stem}_annot_2022-11-24_17_allcalls.txt"
     boxes = np.array([box["box"] for box in files[name]["boxes"]])
@@ -121,7 +122,7 @@ def test_samples_are_ravens_own(real, tmp_path):
 
 def test_real_labels(real):
     for name, facts in expected(real / "audacity").items():
-        found = audacity.read(real / "audacity").query("source_file == @name")
+        found = audacity.read(real / "audacity").groupby("source_file").get_group(name)
         assert_allclose(found[BOX], [[*box["s"], *box.get("hz", [np.nan] * 2)] for box in facts["boxes"]], 0)
         assert found.label.tolist() == [box["label"] for box in facts["boxes"]]
 

@@ -6,6 +6,7 @@ import hashlib
 import posixpath
 import re
 import time
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from functools import cached_property
@@ -78,7 +79,16 @@ def _tag(udt: str) -> str:
 
 
 def safe_name(text: str) -> str:
-    """Make one part of a path that every system accepts, and that is not hidden."""
+    """Make one part of a path that every system accepts, and that is not hidden.
+
+    Parameters
+    ----------
+    text : str
+
+    Returns
+    -------
+    str
+    """
     name = re.sub(r'[\x00-\x1f\x7f-\x9f/\\:*?"<>|\u2028\u2029]', "_", text).encode(errors="replace")[:180]
     name = name.decode(errors="ignore").strip(" .").lstrip("=+-@' .") or "unnamed"
     return name + "_" if re.fullmatch(r"(?i)con|prn|aux|nul|(com|lpt)\d", name) else name
@@ -151,7 +161,8 @@ def entry_table(dep: Deposit) -> tuple[pd.DataFrame, Targets]:
 
 
 def _parts(path: str) -> list[str]:
-    return [part.lstrip("_") for part in element_of(path.strip().replace("\\", "/")).split("/")]
+    path = unicodedata.normalize("NFC", path.strip().replace("\\", "/"))  # macOS stores accents apart
+    return [part.lstrip("_") for part in element_of(path).split("/")]
 
 
 class NameIndex:

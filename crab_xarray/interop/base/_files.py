@@ -9,6 +9,7 @@ import posixpath
 import re
 import shutil
 import tempfile
+import unicodedata
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -26,12 +27,19 @@ MAX_MEMBERS = 2_000_000
 MAX_READ_BYTES = 2**30
 # An archive, with those inside it, may expand to this many bytes and this many times its own size.
 FREE_BYTES, MAX_RATIO = 128 * 2**20, 100
+FREE_TEXT_BYTES = (
+    4 * 2**20
+)  # the same for all but media, since parsed text takes far more memory than its file
 _KINDS = {"image": "picture", "audio": "sound", "video": "video"}
 
 
 def media_kind(name: str) -> str | None:
     """Tell by its suffix whether a file is a picture, a sound or a video."""
     return _KINDS.get(SUFFIXES.get(posixpath.splitext(name)[1].lower(), RAW).split("/")[0])
+
+
+def _fold(path: str) -> str:
+    return unicodedata.normalize("NFC", path).casefold()
 
 
 def inner_path(name: str) -> str | None:
@@ -167,7 +175,7 @@ class Files:
         self, source: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
     ) -> None:
         self._place = place = Location.of(source, storage_options)
-        self._stack, self._room, self._members = ExitStack(), 0, 0
+        self._stack, self._room, self._text_room, self._members = ExitStack(), 0, 0, 0
         self.label = place.label
         self.skipped: list[str] = []
         self.lone: SourceFile | None = None
@@ -190,14 +198,16 @@ class Files:
             raise LimitError(f"{file.label}: archives are nested more than {MAX_NESTING} deep")
         if depth == 1:
             self._room, self._members = FREE_BYTES + MAX_RATIO * file.size, 0
+            self._text_room = FREE_TEXT_BYTES + MAX_RATIO * file.size
             place = file._outside
         else:
             place = Location(None, self._stack.enter_context(file.on_disk()))
         with naming(f"{file.label}: cannot be read as a zip archive", foreign=True):
             archive = self._stack.enter_context(zipfile.ZipFile(Blob(place.file()).open(2**16)))
         self._room -= sum(info.file_size for info in archive.infolist())
+        self._text_room -= sum(i.file_size for i in archive.infolist() if not media_kind(i.filename))
         self._members += len(archive.infolist())
-        if self._room < 0 or self._members > MAX_MEMBERS:
+        if min(self._room, self._text_room) < 0 or self._members > MAX_MEMBERS:
             raise LimitError(
                 f"{file.label}: the archive expands to over {MAX_RATIO} times its size, or holds over "
                 f"{MAX_MEMBERS:,} files; if you trust it, unpack it and import the folder"
@@ -246,7 +256,7 @@ class Files:
 
     @cached_property
     def _folded(self) -> dict[str, SourceFile]:
-        return {path.casefold(): file for path, file in self._all.items()}
+        return {_fold(path): file for path, file in self._all.items()}
 
     def find(self, *patterns: str) -> list[SourceFile]:
         """List the files whose names match, at any depth. A lone file is given whatever its name.
@@ -280,7 +290,7 @@ class Files:
             None if it is absent, or outside the source (for a lone file, outside its folder).
         """
         inner = inner_path(posixpath.join(posixpath.dirname(beside.path) if beside else "", path))
-        return None if inner is None else self._all.get(inner) or self._folded.get(inner.casefold())
+        return None if inner is None else self._all.get(inner) or self._folded.get(_fold(inner))
 
     def media(self, *kinds: str) -> list[SourceFile]:
         """List the media in the source or, for a lone file, in and below its folder.

@@ -10,7 +10,7 @@ import json
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -183,10 +183,31 @@ class _Rows:
             losses.count(what, len(rows), targets.udt[self.which[rows[0]]])
         return hidden & ~overruled
 
+    @cached_property
+    def stale_scores(self) -> np.ndarray:
+        """The rows that change a prediction and give no score, so that the old score must go."""
+        name, box, stale = f"predicted_{self.label_field}", self.box, np.zeros(len(self.box), bool)
+        if name not in self.values:
+            return stale
+        guesses = fields.ranks(fields.unify([self.regions.accepted(name), self.values[name]]))
+        held, coming = guesses[: self.regions.count].copy(), guesses[self.regions.count :]
+        scored = valid(self.regions.accepted("score")).copy()
+        scoring = valid(self.values.get("score", pa.nulls(len(box))))
+        for rows in (np.flatnonzero(self.layer == layer) for layer in np.unique(self.layer)):
+            at, new = box[rows], coming[rows]
+            stale[rows] = (new > 0) & (held[at] > 0) & (new != held[at]) & scored[at] & ~scoring[rows]
+            held[at], scored[at] = (
+                np.where(new > 0, new, held[at]),
+                (scored[at] | scoring[rows]) & ~stale[rows],
+            )
+        return stale
+
     def statements(self, rows: np.ndarray, micros: np.ndarray, software: pa.Array) -> Statements:
         values = {name: array.take(rows) for name, array in self.values.items()}
         box = self.which[rows], self.lower[rows], self.upper[rows]
-        return Statements(*box, self.annotator.take(rows), software, micros, values)
+        return Statements(
+            *box, self.annotator.take(rows), software, micros, values, {"score": self.stale_scores[rows]}
+        )
 
 
 def _software(layer: Layer) -> pa.Array:

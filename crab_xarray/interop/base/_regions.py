@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from crab_xarray.model import columnar
 from crab_xarray.model.columns import FIELD, valid
 
 REGION_COLUMNS = ("udt", "uuid", "start", "stop", "has_data", "same_source", "pending_move")
+_TYPES = {"integer": "Int64", "floating": float, "mixed-integer-float": float, "boolean": "boolean"}
 
 
 def _bounds(regions: pd.DataFrame, targets: Targets, which: np.ndarray) -> dict[str, Any]:
@@ -73,7 +75,7 @@ def _with_riders(own: pd.DataFrame, values: pd.DataFrame) -> tuple[pd.DataFrame,
     if not (records := [record for items in lists for record in items]):
         return own, values
     index = lists.index.repeat(lists.map(len))
-    others = pd.DataFrame(records, index=index, dtype=object).convert_dtypes(convert_integer=False)
+    others = pd.DataFrame(records, index=index, dtype=object)
     about = others.reindex(columns=list(ABOUT))
     more = own.loc[index].assign(
         annotator=about["annotator"].to_numpy(object, na_value=None),
@@ -83,8 +85,8 @@ def _with_riders(own: pd.DataFrame, values: pd.DataFrame) -> tuple[pd.DataFrame,
     more["annotated"] = np.where(np.isnat(stamps), more["annotated"], stamps)
     others = others.drop(columns=list(ABOUT), errors="ignore")
     for name in others:
-        if pd.api.types.infer_dtype(others[name]) == "integer":
-            others[name] = others[name].astype("Int64")
+        with suppress(KeyError, TypeError, OverflowError):
+            others[name] = others[name].astype(_TYPES[pd.api.types.infer_dtype(others[name])])
     return pd.concat([own, more]), pd.concat([values, others])
 
 

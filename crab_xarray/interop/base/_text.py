@@ -49,6 +49,8 @@ def read_text(file: SourceFile, encoding: str | None = None, limit: int | None =
     str
     """
     data = file.read(limit)
+    if limit is None and data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise InvalidError(f"{file.label}: is a workbook or an archive; save it as text or CSV")
     chosen = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if chosen is None and max(even, odd) > len(data[:400]) / 4:
@@ -64,8 +66,8 @@ def read_text(file: SourceFile, encoding: str | None = None, limit: int | None =
         text = data.decode("cp1252", "surrogateescape")
         text = re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), text)
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
-    if limit is None and ("\0" in text or data.startswith(b"PK\3\4")):
-        raise InvalidError(f"{file.label}: is not a text file; from a spreadsheet, save it as text or CSV")
+    if limit is None and "\0" in text:
+        raise InvalidError(f"{file.label}: holds zero bytes, so it is not a text file")
     return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
 
 

@@ -19,7 +19,8 @@ MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 _GAP = "[ '\u2019\u00a0\u202f]"
 _UNCLEAR = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # a fraction, or thousands
 _SPELT = {
-    mark: rf"^[-+]?((\d+|[1-9]\d{{0,2}}(([{other}]|{_GAP})\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?$"
+    # One number groups its thousands in one way, so the point of 3 402.700 is the decimal mark.
+    mark: rf"^[-+]?((\d+|[1-9]\d{{0,2}}(([{other}]\d{{3}})+|({_GAP}\d{{3}})+))([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?$"
     for mark, other in (".,", ",.")
 }
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")

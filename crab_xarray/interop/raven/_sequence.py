@@ -53,7 +53,7 @@ class Sounds:
         named = list(frame.dropna(subset="udt").sort_values(BEGIN, kind="stable")["udt"].unique())
         for tried in [order] if order else [self._from(named[0], frame["stop_s"].max()), named]:
             found = self._locate(frame, tried)
-            inside = found["start_s"] <= found["udt"].map(self._seconds)
+            inside = found["start_s"] < found["udt"].map(self._seconds)
             if (inside & (found["udt"] == frame["udt"]))[frame["udt"].notna()].all():
                 return found.assign(udt=frame["udt"])
         if not (frame["start_s"] > frame["udt"].map(self._seconds).astype(float)).any():
