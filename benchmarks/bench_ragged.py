@@ -58,16 +58,21 @@ def ragged(root):
     chunked = {"ragged": True, "chunks": {}}
     for name, target in {"mean": 1.5, "max": 1.5, "sum": 1, "std": 1}.items():
         yield compared(f"`{name}`, `ragged=True`", data, *reduction(name), target, **chunked)
+
+
+def ragged_chains(root):
+    folder = plankton_folder(root)
+    chunked = {"ragged": True, "chunks": {}}
     yield compared(
         "Threshold fraction, `ragged=True`",
-        data,
+        folder / "data.parquet",
         lambda dataset: (dataset.data < 150).mean(YX),
         partial(loop, folder, lambda image: (image < 150).mean()),
         1,
         **chunked,
     )
     yield compared(
-        "Masked mean, `ragged=True`",
+        "Masked mean (a region covers each image), `ragged=True`",
         folder,
         lambda dataset: dataset.data.where(dataset.mask).mean(YX),
         partial(masked_loop, folder),
@@ -94,4 +99,4 @@ def ragged_memory(root):
         yield Result(work, "the true samples as `float32`", int(run.stdout), true_bytes, 2, True, size)
 
 
-SUITES = [ragged, ragged_memory]
+SUITES = [ragged, ragged_chains, ragged_memory]

@@ -34,6 +34,8 @@ def padded_dtype(dtype: np.dtype) -> np.dtype:
 def true_boxes(extents: np.ndarray, fit: Fit, key: OuterKey) -> tuple[np.ndarray, np.ndarray]:
     """Give where each entry's samples start in a selection, and how many it has there, by axis."""
     starts, stops = fit.placement(extents[as_array(key[0]), : len(key) - 1])
+    if not fit.sizes and all(isinstance(part, range) and part == range(len(part)) for part in key[1:]):
+        return starts, np.minimum(stops, np.array([len(part) for part in key[1:]], np.int64))
     for axis, positions in enumerate(key[1:]):
         stops[:, axis] = count_below(positions, starts[:, axis] + stops[:, axis])
         starts[:, axis] = count_below(positions, starts[:, axis])
@@ -254,6 +256,8 @@ def read_outer(stack: Stack, parts: Parts, label: str, chunked: bool = False) ->
     with naming(label):
         check_allocation(true_bytes(key) if true_bytes else math.prod(lengths) * stack.dtype.itemsize)
     values = stack.read(key, chunked)
+    if all(isinstance(order, slice) and order.step is None for order in orders):
+        return values
     for axis, order in enumerate(orders):
         if isinstance(order, np.ndarray):
             values = values.take(order, axis)

@@ -31,7 +31,7 @@ def handles(*functions: Any) -> Callable[[Handler], Handler]:
     return register
 
 
-def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+def _method(function: Any) -> Callable[..., Any]:
     def method(self: RaggedArray, *args: Any, **options: Any) -> Any:
         return function(self, *args, **options)
 

@@ -92,7 +92,8 @@ class Boxes:
         """Find the boxes in a C-ordered array whose shape broadcasts to theirs."""
         strides = c_strides(np.array(shape, np.int64)) * (np.array(shape) > 1)
         base = self.lower @ strides
-        for axis, index in enumerate(np.indices(self.sizes.shape, sparse=True)):
+        indices: Any = np.indices(self.sizes.shape, sparse=True)
+        for axis, index in enumerate(indices):
             base += index * strides[axis]
         return Window(self, base, np.broadcast_to(strides, self.counts.shape))
 

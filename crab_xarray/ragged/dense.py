@@ -46,7 +46,7 @@ def _is_repeat(operation: str) -> bool:
     """
     frames = [(f, f.f_globals.get("__name__", "")) for f, _ in traceback.walk_stack(sys._getframe())][::-1]
     tasks = (frame.f_locals.get("self") for frame, module in frames if module == "dask._task_spec")
-    key = next((task.key for task in tasks if hasattr(task, "key")), None)
+    key = next(filter(None, (getattr(task, "key", None) for task in tasks)), None)
     if isinstance(key, tuple) and _first_block(operation, key[0]).setdefault("key", key) != key:
         return True
     call = next((frame for frame, module in frames if module.startswith("xarray.")), None)

@@ -104,13 +104,14 @@ def _sample_by_sample(function: Callable[..., Any], *args: Any, **options: Any) 
     return apply(function.__name__, call, *args, *(options[name] for name in names))
 
 
+_function: Any
 for _function in (np.clip, np.round, np.around, np.real, np.imag, np.angle, np.isclose, np.sinc, np.fix):
     HANDLERS[_function] = partial(_sample_by_sample, _function)
 
 
 def _choose(condition: Any, *choices: Any) -> np.ndarray:
     """As `numpy.where`, but without a copy when the choice is the same throughout, as for most NaN tests."""
-    chosen = choices[0] if np.all(condition) else None if np.any(condition) else choices[1]
+    chosen: Any = choices[0] if np.all(condition) else None if np.any(condition) else choices[1]
     numeric = isinstance(chosen, np.ndarray) and all(np.asarray(c).dtype.kind in "biufc" for c in choices)
     whole = numeric and np.shape(chosen) == np.broadcast_shapes(*map(np.shape, (condition, *choices)))
     if whole and np.asarray(chosen).dtype == np.result_type(*choices):
@@ -185,7 +186,7 @@ def _assigned(array: RaggedArray, key: Any, value: Any) -> RaggedArray:
         if isinstance(key, RaggedArray) and not key._boxes.same(array._boxes):
             key = np.asarray(key)
         value = np.asarray(value, array.dtype)
-        return apply("assignment", np.where, key if is_mask else True, value, array)  # type: ignore[no-any-return]
+        return apply("assignment", np.where, key if is_mask else True, value, array)
     dense = np.asarray(array)
     if array._boxes.padded:
         note_dense("assignment")

@@ -59,13 +59,13 @@ class _Reduction:
             return self.array._samples
         return self.array._boxes.window.rearranged(order).gather(self.array._samples)
 
-    def each(self, kernel: segments.Kernel, dtype: Any) -> np.ndarray:
+    def each(self, kernel: segments.Kernel, dtype: Any, **options: int) -> np.ndarray:
         if not self.within and len(self.samples) > 2**22:  # spare the lengths, which are all 1
             parts = np.array_split(self.samples, len(self.samples) // 2**20)
             return np.concatenate(
                 [segments.in_batches(kernel, p, np.ones(len(p), int), dtype) for p in parts]
             )
-        return segments.in_batches(kernel, self.samples, self.lengths, dtype)
+        return segments.in_batches(kernel, self.samples, self.lengths, dtype, **options)
 
     def gathered(self, values: np.ndarray, combine: np.ufunc, start: Any) -> Any:
         """Put the results within entries in their places, combining them across entries."""
@@ -137,7 +137,8 @@ def _var(
             np.where(np.isnan(a), 0, deviations) if work.skip else deviations, work.axes, keepdims=True
         )
     else:
-        squares = work.gathered(work.each(partial(segments.spread, skip=work.skip), np.float64), np.add, 0)
+        spreads = work.each(partial(segments.spread, skip=work.skip), np.float64, batch=segments.WIDE_BATCH)
+        squares = work.gathered(spreads, np.add, 0)
     result = np.where(count > ddof, squares / (count - ddof), np.nan)
     return work.finish(result, _type_of(np.var, a, dtype=dtype), keepdims)
 

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-_BATCH = 2**17  # samples; the temporaries then stay in the processor's cache
+# In samples. Temporaries should stay in the processor's cache, but each call of NumPy may wait for the GIL.
+_BATCH, WIDE_BATCH = 2**20, 2**17
 Kernel = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]  # of samples, starts and lengths
 
 
-def in_batches(kernel: Kernel, samples: np.ndarray, lengths: np.ndarray, dtype: Any) -> np.ndarray:
+def in_batches(
+    kernel: Kernel, samples: np.ndarray, lengths: np.ndarray, dtype: Any, batch: int = _BATCH
+) -> np.ndarray:
     out, ends = np.empty(len(lengths), dtype), np.cumsum(lengths)
     starts = ends - lengths
-    edges = [*np.flatnonzero(np.diff(starts // _BATCH, prepend=-1)).tolist(), len(lengths)]
+    edges = [*np.flatnonzero(np.diff(starts // batch, prepend=-1)).tolist(), len(lengths)]
     for first, last in zip(edges, edges[1:], strict=False):  # noqa: RUF007
         low = starts[first]
         out[first:last] = kernel(samples[low : ends[last - 1]], starts[first:last] - low, lengths[first:last])
