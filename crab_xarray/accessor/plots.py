@@ -58,7 +58,8 @@ def _image(ax: Axes, dataset: xr.Dataset, roles: views.Roles, style: dict[str, A
             ruler.edges(np.minimum(np.arange(shown + 1) * -(-ruler.count // shown), ruler.count))
             for ruler, shown in zip((rows, columns), values.shape, strict=False)
         )
-        ax.pcolormesh(xs, ys, values, **{"rasterized": True} | style)
+        style = {"rasterized": True} | style
+        ax.pcolormesh(xs, ys, values, **style)
         ax.set(xlim=(left, right), ylim=(bottom, top))
     ax.set_aspect(rows.aspect(columns))
     ax.set_xlabel(columns.label, **AS_TYPED)

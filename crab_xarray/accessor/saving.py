@@ -8,10 +8,12 @@ import os
 import shutil
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from PIL import Image
 
 from crab_xarray.accessor import clips, frames, views
 from crab_xarray.accessor.masks import main_array
@@ -143,10 +145,14 @@ def _sound(clip: Clip, path: str, flac: bool) -> None:
         )
 
 
-def _png(clip: Clip, path: str) -> None:
+def png_bytes(pixels: np.ndarray) -> bytes:
     import imagecodecs
-    from PIL import Image
 
+    dtype = np.uint16 if pixels.itemsize == 2 else np.uint8
+    return bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels, dtype)))
+
+
+def _png(clip: Clip, path: str) -> None:
     (roles, others), dtype = clip.picture(), clips.stored_type(clip.array)
     if not roles.image:
         raise InvalidError(f"a selection with the axes {clip.array.dims} is no picture; {_FIGURE}")
@@ -157,11 +163,8 @@ def _png(clip: Clip, path: str) -> None:
     (pixels,) = clip.pages(clip.boxes)
     if pixels.dtype == bool and pixels.ndim == 2:
         Image.fromarray(pixels).save(path, "PNG")
-        return
-    with open(path, "wb") as file:
-        file.write(
-            imagecodecs.png_encode(np.ascontiguousarray(pixels, "u1" if pixels.dtype == bool else None))
-        )
+    else:
+        Path(path).write_bytes(png_bytes(pixels))
 
 
 def _tiles(array: xr.DataArray, roles: views.Roles, others: list[Hashable]) -> Iterator[np.ndarray]:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import itertools
 import os
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,8 @@ from crab_xarray.accessor import clips, saving, views
 from crab_xarray.accessor.labelling import wording
 from crab_xarray.accessor.outlines import TRACK, label_field
 from crab_xarray.accessor.regions import field_of, region_table
+from crab_xarray.backend.stack import CHUNK_BYTES
+from crab_xarray.deposit import access
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import CrabError, InvalidError, MissingFileError, StorageError
 from crab_xarray.interop.base import format_rows, safe_name
@@ -25,6 +28,9 @@ from crab_xarray.interop.base._entries import entry_table
 from crab_xarray.model.columns import FIELD
 from crab_xarray.storage.sources import Location
 from crab_xarray.storage.staging import put, staged_folder
+
+Row = dict[Any, Any]
+Files = Iterator[tuple[str, list[Row]]]
 
 TABLE = "regions.csv"
 _OWN = ("udt", "uuid", "start", "stop", "has_data", "same_source", "pending_move")
@@ -44,8 +50,30 @@ def _folders(labels: pd.Series) -> pd.Series:
     return labels.astype(object).map(names).astype(object).fillna("unlabelled")
 
 
+def _hull(regions: Sequence[Row]) -> tuple[list[int], list[int]]:
+    starts, stops = ([region[end] for region in regions] for end in ("start", "stop"))
+    return np.min(starts, 0).tolist(), np.max(stops, 0).tolist()
+
+
+def _saved(name: str, window: dict[Any, slice]) -> Row:
+    row: Row = {"file": name}
+    for dim, part in window.items():
+        row |= {f"clip_{dim}_start": part.start, f"clip_{dim}_stop": part.stop}
+    return row
+
+
+def _rows(regions: Sequence[Row], dims: Sequence[Hashable], shared: Row) -> Iterator[tuple[int, Row]]:
+    for region in regions:
+        own = {
+            f"{dim}_{end}": region[end][axis] for axis, dim in enumerate(dims) for end in ("start", "stop")
+        }
+        yield region["row"], own | shared
+
+
 @dataclass(frozen=True)
 class Extraction:
+    """The options of ``crab-xarray extract``, whose margin is ``pixels`` and ``seconds``."""
+
     deposit: Deposit
     by: str | None
     pixels: int
@@ -54,11 +82,11 @@ class Extraction:
     boxes: bool
     tracks: bool
 
-    def _window(self, dataset: xr.Dataset, start: np.ndarray, stop: np.ndarray) -> dict[Hashable, slice]:
+    def _window(self, dataset: xr.Dataset, start: list[int], stop: list[int]) -> dict[Hashable, slice]:
         """Widen a box by the margins. Frequencies and channels get none."""
         array, window = dataset["data"], {}
         roles = views.roles_of(array)
-        for dim, low, high in zip(array.dims, start.tolist(), stop.tolist(), strict=True):
+        for dim, low, high in zip(array.dims, start, stop, strict=True):
             kind = views.domain_of(array, dim).kind
             if dim == roles.channel and roles.image:
                 low, high = 0, array.sizes[dim]
@@ -92,12 +120,9 @@ class Extraction:
             suited = ["tiff"]
         return "." + next((name for name in self.formats if name in suited), suited[0])
 
-    def _save(
-        self, dataset: xr.Dataset, regions: Sequence[Any], name: str, folder: Location
-    ) -> dict[str, Any]:
+    def _save(self, dataset: xr.Dataset, regions: Sequence[Row], name: str, folder: Location) -> Row:
         """Save what holds some regions of an entry, and give its columns of the table."""
-        start, stop = np.min([r["start"] for r in regions], 0), np.max([r["stop"] for r in regions], 0)
-        window = self._window(dataset, start, stop)
+        window = self._window(dataset, *_hull(regions))
         suffix, roles = self._suffix(dataset["data"].isel(window)), views.roles_of(dataset["data"])
         for dim in (roles.rows, roles.columns) if suffix == ".mp4" else ():
             # Many players refuse odd sizes, so one more true pixel is taken where there is one.
@@ -116,51 +141,66 @@ class Extraction:
             if place.exists():
                 place.remove()
             raise
-        row: dict[str, Any] = {"file": clip.name}
-        for dim, part in window.items():
-            row |= {f"clip_{dim}_start": part.start, f"clip_{dim}_stop": part.stop}
-        return row
+        return _saved(clip.name, window)
 
-    def _clips(self, regions: list[dict[str, Any]]) -> Iterator[list[dict[str, Any]]]:
-        """Give an entry's regions by the file that they go in, in the order in which the entry is read."""
-        files: dict[Any, list[dict[str, Any]]] = {}
-        for region in sorted(regions, key=lambda region: (tuple(region["start"]), region["row"])):
-            alone = not self.tracks or pd.isna(region[TRACK])
-            files.setdefault(region["row"] if alone else (region[TRACK],), []).append(region)
-        return iter(files.values())
+    def _files(self, stem: str, regions: list[Row]) -> Iterator[tuple[str, list[Row]]]:
+        """Give the names of an entry's files with their regions, in the order in which the entry is read."""
+        files: dict[Any, list[Row]] = {}
+        for region in sorted(regions, key=lambda region: tuple(region["start"])):
+            files.setdefault(region["row"] if pd.isna(region[TRACK]) else (region[TRACK],), []).append(region)
+        for number, members in enumerate(files.values(), 1):
+            label = Counter(member["folder"] for member in members).most_common(1)[0][0]
+            yield f"{label}/{stem}_{number:0{len(str(len(files)))}}", members
 
-    def _entry(
-        self, udt: str, stem: str, regions: list[dict[str, Any]], folder: Location
-    ) -> Iterator[tuple[int, dict[str, Any]]]:
-        dataset = None
-        for number, members in enumerate(self._clips(regions), 1):
+    def _any_entry(self, udt: str, files: Files, folder: Location) -> Iterator[tuple[int, Row]]:
+        dataset: xr.Dataset | None = None
+        dims: tuple[Hashable, ...] = ()
+        for name, members in files:
             try:
                 if not members[0]["has_data"]:
                     raise InvalidError("its entry has no data here")
                 if dataset is None:
-                    dataset = self.deposit.to_dataset(udt=udt)
-                    dataset = dataset.drop_vars(["mask", "labels"], errors="ignore")
-                label = Counter(member["folder"] for member in members).most_common(1)[0][0]
-                shown = dataset
-                if self.boxes and self.tracks and not pd.isna(track := members[0][TRACK]):
+                    dataset = self.deposit.to_dataset(udt=udt).drop_vars(["mask", "labels"], errors="ignore")
+                shown, dims = dataset, dataset["data"].dims
+                if self.boxes and not pd.isna(track := members[0][TRACK]):
                     shown = dataset.isel(
                         region=np.flatnonzero(field_of(region_table(dataset), TRACK) == track)
                     )
-                row = self._save(shown, members, f"{label}/{stem}_{number:0{len(str(len(regions)))}}", folder)
+                row = self._save(shown, members, name, folder)
             except CrabError as error:
                 if isinstance(error, StorageError) and not isinstance(error, MissingFileError):
                     raise
                 row = {"problem": str(error)}
-            for member in members:
-                bounds = zip(
-                    dataset["data"].dims if dataset else (), member["start"], member["stop"], strict=False
-                )
-                own = {
-                    f"{dim}_{end}": at
-                    for dim, *ends in bounds
-                    for end, at in zip(("start", "stop"), ends, strict=True)
-                }
-                yield member["row"], own | row
+            yield from _rows(members, dims, row)
+
+    def _small_pictures(self) -> Iterator[tuple[str, tuple[str, ...], np.ndarray]]:
+        """Read in batches the entries that become plain PNGs: a dataset for each costs ten times as much."""
+        if self.boxes or "tiff" in self.formats:
+            return
+        with suppress(CrabError):  # `_any_entry` gets what is left, and says which entry is at fault
+            for group in access.stack_groups(self.deposit, False, None, None, True).values():
+                rows = group.data_rows
+                if rows is None or group.dims not in (("y", "x"), ("y", "x", "channel")):
+                    continue
+                plain = [one.packing is None and one.dtype in (np.uint8, np.uint16) for one in rows.layouts]
+                suited = np.array(plain)[rows.layout] & (rows.nbytes > 0) & (rows.nbytes <= CHUNK_BYTES)
+                which = np.flatnonzero(suited & np.isin(group.extents[:, 2:], (3, 4)).all(1))
+                names = group.identity()["entry"]
+                for place, pixels in rows.views(which):
+                    yield names[which[place]], group.dims, pixels
+
+    def _write(self, plans: dict[str, Files], folder: Location) -> Iterator[tuple[int, Row]]:
+        """Save every file, and give each region's number with its columns of the table."""
+        for udt, dims, pixels in self._small_pictures():
+            for name, members in plans.pop(udt, ()):
+                (start, stop), window = _hull(members), [slice(0, size) for size in pixels.shape]
+                for axis in 0, 1:
+                    high = min(stop[axis] + self.pixels, pixels.shape[axis])
+                    window[axis] = slice(max(start[axis] - self.pixels, 0), high)
+                put(folder / f"{name}.png", saving.png_bytes(pixels[tuple(window)]))
+                yield from _rows(members, dims, _saved(f"{name}.png", dict(zip(dims, window, strict=True))))
+        for udt, files in plans.items():
+            yield from self._any_entry(udt, files, folder)
 
     def run(self, target: Location, progress: Callable[[int, int], None]) -> pd.DataFrame:
         """Fill a new folder, and give the table that is saved in it."""
@@ -172,28 +212,24 @@ class Extraction:
         plan = regions[["udt", "start", "stop", "has_data"]].assign(
             row=regions.index,
             folder=_folders(field_of(fields, by)) if by else "unlabelled",
-            **{TRACK: field_of(fields, TRACK) if self.tracks else None},
+            track=field_of(fields, TRACK) if self.tracks else None,
         )
-        entries = entry_table(self.deposit)[0]
-        stems, rows = dict(zip(entries["udt"], entries["stem"], strict=True)), {}
-        by_entry: dict[str, list[dict[str, Any]]] = {}
+        entries, by_entry, rows = entry_table(self.deposit)[0], defaultdict(list), {}
+        stems = dict(zip(entries["udt"], entries["stem"], strict=True))
         for region in plan.to_dict("records"):
-            by_entry.setdefault(region["udt"], []).append(region)
+            by_entry[region["udt"]].append(region)
+        plans = {udt: self._files(stems.get(udt, ""), own) for udt, own in by_entry.items()}
         with staged_folder(target) as folder:
-            for udt, own in by_entry.items():
-                for row, columns in self._entry(udt, stems.get(udt, ""), own, folder):
-                    rows[row] = columns
-                    progress(len(rows), len(regions))
-            written = pd.DataFrame([rows[row] for row in regions.index], dtype=object)
+            for number, row in self._write(plans, folder):
+                rows[number] = row
+                progress(len(rows), len(regions))
+            written = pd.DataFrame([rows[number] for number in regions.index], dtype=object)
             places = sorted(
-                set(written) - {"file", "problem"},
-                key=lambda name: (name.startswith("clip_"), list(written).index(name)),
+                written.columns.difference(["file", "problem"], False), key=lambda n: n[:5] == "clip_"
             )
             written = written.reindex(columns=["file", *places, "problem"])
-            taken = {*written, *_OWN}
-            fields = fields.rename(columns=lambda name: FIELD + name if name in taken else name)
-            table = pd.concat(
-                [written[["file"]], regions[["udt", "uuid"]], fields, written.iloc[:, 1:]], axis=1
-            )
+            fields = fields.rename(columns=lambda name: FIELD + name if name in written else name)
+            parts = [written[["file"]], regions[["udt", "uuid"]], fields, written.iloc[:, 1:]]
+            table = pd.concat(parts, axis=1)
             put(folder / TABLE, format_rows(table, ",", multiline=True).encode(errors="replace"))
         return table

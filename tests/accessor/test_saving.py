@@ -190,6 +190,12 @@ def test_video_keeps_its_size_colours_and_times(dives, tmp_path):
     assert_allclose(times, np.arange(6) * 0.08)
     opened(folder, timeline=True).isel(time=slice(10, 14)).crab.save(tmp_path / "b.mp4")
     assert_allclose(played(tmp_path / "b.mp4")[1], [0, 0.04, 4.6, 4.64])
+    opened(folder).isel(entry=0).crab.save(tmp_path / "even.mp4")
+    cx.write(tmp_path / "both/", [cx.Entry(udt(name), tmp_path / f"{name}.mp4") for name in ("b", "even")])
+    with pytest.warns(cx.CrabWarning):  # their times differ, so the stack counts frames
+        stack = opened(tmp_path / "both")
+    stack.sel(entry=udt("b")).crab.save(tmp_path / "again.mp4")
+    assert_allclose(played(tmp_path / "again.mp4")[1], [0, 0.04, 4.6, 4.64])
     ntsc = one(tmp_path, frames[..., 0], [f"temporal {1001 / 30000} s", *VIDEO[1:3]])
     ntsc.crab.save(tmp_path / "c.mp4")
     assert_allclose(played(tmp_path / "c.mp4")[1], np.arange(12) * 1001 / 30000)

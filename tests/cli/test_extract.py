@@ -10,6 +10,7 @@ from helpers import VIDEO, entry, noise, note, save
 from numpy.testing import assert_array_equal
 from PIL import Image
 
+from crab_xarray.cli import extraction
 from crab_xarray.cli.main import main
 
 SOUND, PICTURE, FRAMES = noise(3000, 2, dtype="i2"), noise(30, 40), noise(10, 24, 32, 3)
@@ -96,3 +97,23 @@ def test_nothing_is_written_after_a_mistake(survey, options, cause, tmp_path):
     result = CliRunner().invoke(main, ["extract", str(survey), str(tmp_path), *options.split()])
     assert result.exit_code and cause in result.output
     assert [path.name for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize("margin", [0, 3])
+def test_batches_give_what_single_entries_do(margin, tmp_path, monkeypatch):
+    shapes = [(9, 7), (5, 8, 3), (6, 6, 4), (4, 9), (7, 7, 2), (1, 1)]
+    images = [noise(*shape, seed=n, dtype=["u1", "u2"][n % 2]) for n, shape in enumerate(shapes)]
+    save(tmp_path / "in/d.parquet", [entry(n, a, VIDEO[1 : a.ndim + 1]) for n, a in enumerate(images)])
+    boxes = [
+        (n, [end for size in a.shape for end in (size // k, size)])
+        for n, a in enumerate(images)
+        for k in (2, 9)
+    ]
+    save(tmp_path / "in/a.parquet", [note(n, box, shapes[n], taxon=f"t{n % 2}") for n, box in boxes])
+    fast = extract(tmp_path / "in", tmp_path / "fast", f"--margin {margin}")[0]
+    monkeypatch.setattr(extraction, "CHUNK_BYTES", 0)
+    assert extract(tmp_path / "in", tmp_path / "plain", f"--margin {margin}")[0] == fast
+    for row in fast:
+        assert (tmp_path / "fast" / row["file"]).read_bytes() == (
+            tmp_path / "plain" / row["file"]
+        ).read_bytes()
