@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import shlex
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -108,18 +109,22 @@ class _Exchange(click.Command):
 
     @contextmanager
     def speaking_of_flags(self, name: str) -> Iterator[None]:
-        """Turn the keywords that an error advises into the options that can be typed."""
-        options = {option.name: option for option in self.options[name].values()}
+        """Turn the keywords that an error or a warning advises into the options that can be typed."""
+        flags, show = {option.name: flag for flag, option in self.options[name].items()}, warnings.showwarning
 
         def flag(found: re.Match[str]) -> str:
-            option = options[found[1]]
-            return f"{option.flag}{' ' if found[2] == '=' and found[3] else ''}{found[3]}"
+            return flags[found[1]] + (found[2] and f" {found[2]}") if found[1] in flags else found[0]
+
+        def reworded(message: object) -> str:
+            return re.sub(r"(?<= )(\w+)=(?:True)?('?)", flag, str(message))
 
         try:
-            yield
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *more, **named: show(reworded(message), *more, **named)
+                yield
         except cx.CrabError as error:
-            advice = rf"(?<= )({'|'.join(options)})(=True|=)('?)"
-            raise type(error)(re.sub(advice, flag, str(error)) if options else str(error)) from None
+            error.args = (reworded(error),)
+            raise
 
 
 def _key(flag: str) -> str:
@@ -165,8 +170,8 @@ def _recognised(source: str, target: str, storage_options: dict[str, Any]) -> st
 
 
 def _counted(report: Any) -> str:
-    entries, notes = report.entries, report.annotations
-    return f"{entries:,} entr{'y' if entries == 1 else 'ies'} and {notes:,} annotation{'s' * (notes != 1)}"
+    entries = f"{report.entries:,} entr{'y' if report.entries == 1 else 'ies'} and " if report.entries else ""
+    return f"{entries}{report.annotations:,} annotation{'s' * (report.annotations != 1)}"
 
 
 @click.command("import", cls=_Exchange)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
+from helpers import entry, noise, note, save
 
 import crab_xarray as cx
 from crab_xarray.cli import exchanging
@@ -75,6 +76,13 @@ def test_the_command_says_what_to_do(installed):
     assert "crab-xarray pack" in run("import", "my dive/reef.png", "out", status=1)
     assert "give a SOURCE and a TARGET" in run("import", "raven", "my dive", status=2)
     assert not Path("out").exists()
+
+
+def test_a_warning_names_the_option_to_type(tmp_path):
+    rows = [entry(0, noise(9), ["temporal 0.001 s"])], [note(0, (0, 3), (9,), taxon="Orcinus")]
+    for number, some in enumerate(rows):
+        save(tmp_path / f"in/{number}.parquet", some)
+    assert "name it as --label-field" in run("export", "audacity", tmp_path / "in", tmp_path / "out")
 
 
 def test_each_real_source_is_recognised_as_its_own_format(real):

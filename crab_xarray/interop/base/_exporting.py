@@ -162,6 +162,8 @@ class Export:
         """
         if lost := [name for name in self.fields if name not in carried and name != "point"]:
             self.losses.count("fields have no place in it", len(lost), ", ".join(lost[:5]))
+            if self.regions["label"].isna().all():
+                self.losses.add("no region has a label; to use another field, name it as label_field=")
 
     def steps(self, items: Sequence[Any]) -> Iterator[Any]:
         """Go through some items, reporting progress.

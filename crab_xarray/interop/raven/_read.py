@@ -13,6 +13,7 @@ import pandas as pd
 from crab_xarray.errors import MissingFileError, UnknownError, quoted
 from crab_xarray.interop import _sound, base
 from crab_xarray.interop._sound import BAND, COLUMNS, SOURCE
+from crab_xarray.model import columnar
 
 BEGIN, END, OFFSET, SAMPLE = "Begin Time (s)", "End Time (s)", "File Offset (s)", "Beg File Samp (samples)"
 STANDARD = ("Selection", "View", "Channel", BEGIN, END, "Low Freq (Hz)", "High Freq (Hz)")
@@ -32,9 +33,8 @@ def _fits(file: base.SourceFile) -> bool:
 
 
 def recognise(files: base.Files) -> str | None:
-    return _sound.described(
-        files.find("*.selections.txt") or files.find(*_PATTERNS), _fits, "selection table"
-    )
+    tried = files.find(*_PATTERNS), files.find("*.selections.txt")  # a sample of all may miss the few
+    return next(filter(None, (_sound.described(some, _fits, "selection table") for some in tried)), None)
 
 
 def first_given(frame: pd.DataFrame, *names: str) -> pd.Series:
@@ -60,23 +60,28 @@ def _label_column(table: base.Table, wanted: str | None, losses: base.Losses) ->
     return next((name for name in known if table.text(name).notna().any()), known[0] if known else None)
 
 
-def _merge_views(frame: pd.DataFrame, views: pd.Series) -> pd.DataFrame:
+def _merge_views(frame: pd.DataFrame, views: np.ndarray) -> pd.DataFrame:
     """Leave one row for each selection and channel. What a later view measures otherwise gets its name."""
-    keys = [frame[name] for name in ("Selection", "channel", BEGIN, END) if name in frame]
+    codes = {name: pd.factorize(frame[name])[0] + 1 for name in frame}  # 0 for a blank
+    number = columnar.group([codes[name] for name in ("Selection", "channel", BEGIN, END) if name in frame])
+
+    def first(marked: np.ndarray) -> np.ndarray:
+        return columnar.first_of(number, int(number.max()) + 1, np.flatnonzero(marked))
+
     # Tables joined by hand repeat numbers, so rows that differ in one of these are two selections.
-    for name in ("file", "label", *BAND):
-        shared = frame[name].groupby(keys, dropna=False).transform("first")
-        keys.append(frame[name].where(frame[name].notna(), shared))
-    number = frame.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()
-    if number.max(initial=-1) + 1 == len(frame):
+    for own in (codes[name] for name in ("file", "label", *BAND)):
+        number = columnar.group([number, np.where(own > 0, own, np.r_[own, 0][first(own > 0)][number])])
+    if number.max() + 1 == len(frame):
         return frame
-    merged, more = frame.groupby(number).first(), {}
-    for name in frame:
-        given = frame[name].dropna()
-        differing = given[given.to_numpy(object) != merged[name].to_numpy(object)[number[given.index]]]
-        for view, values in differing.groupby(views[differing.index]) if len(differing) else ():
-            more[f"{name} [{view}]"] = values.groupby(number[values.index]).first()
-    return pd.concat([merged, pd.DataFrame(more, merged.index)], axis=1).reset_index(drop=True)
+    merged, more = {}, {}
+    for name, own in codes.items():
+        merged[name] = frame[name].array.take(rows := first(own > 0), allow_fill=True)
+        differs = (own > 0) & (own != own[rows][number])
+        for view in pd.unique(views[differs]):
+            more[f"{name} [{view}]"] = frame[name].array.take(
+                first(differs & (views == view)), allow_fill=True
+            )
+    return pd.DataFrame(merged | more)
 
 
 def _parse(table: base.Table, label_column: str | None, losses: base.Losses) -> pd.DataFrame:
@@ -95,8 +100,8 @@ def _parse(table: base.Table, label_column: str | None, losses: base.Losses) -> 
         "label": table.text(label),
     }
     frame = pd.concat([pd.DataFrame(own | numbers), others], axis=1)
-    if table.find("Selection", "View"):
-        frame = _merge_views(frame, table.text("View").fillna("another view"))
+    if len(table) and table.find("Selection", "View"):
+        frame = _merge_views(frame, table.text("View").fillna("another view").to_numpy(object))
     begin = frame[BEGIN].to_numpy()
     offset = frame[OFFSET].to_numpy() if OFFSET in frame else np.full(len(frame), np.nan)
     # Where the two agree the file was the first that was open, and Begin Time has more digits.
