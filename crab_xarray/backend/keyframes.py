@@ -64,10 +64,10 @@ def chunk_encoding(
     whole_frames = all(chunks[dim] == size for dim, size in sizes.items() if dim not in ("entry", "time"))
     if usual >= length or not whole_frames or not (starts := _shared_starts(extras, length)):
         return plain
-    most = max(usual * min(GROUP_BYTES, option("max_read_bytes")) // usual_bytes, usual)
+    most = max(usual * int(min(GROUP_BYTES, option("max_read_bytes"))) // usual_bytes, usual)
     if len(starts) == 1 and length > most:
         return plain
-    lengths = np.diff(_cuts([*starts, length], usual, most)).tolist()
+    lengths = [stop - start for start, stop in pairwise(_cuts([*starts, length], usual, most))]
     if len(set(lengths[:-1])) <= 1 and lengths[-1] <= lengths[0]:
         return {"preferred_chunks": {**chunks, "time": lengths[0]}}
     # Zarr takes uneven Dask chunks only if its own chunks divide them all.

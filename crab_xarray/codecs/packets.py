@@ -287,7 +287,7 @@ class Packets:
 
     def number_of(self, time: int, group: int) -> int:
         """Give the number of the first frame, in a group or after it, that is not before a time."""
-        while group + 2 < len(self.starts) and (self.times(group)[1] or [-math.inf])[-1] < time:
+        while group + 2 < len(self.starts) and (self.times(group)[1] or [NO_TIME])[-1] < time:
             group += 1
         return self.starts[group] + bisect_left(self.times(group)[1], time)
 

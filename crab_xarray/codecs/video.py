@@ -91,7 +91,8 @@ class FfmpegVideo(VideoDecoder):
         return self._input.run(before, [*_VIDEO, "-fps_mode", "passthrough", *after])
 
     def _play(self, listing: Listing, first: int, stop: int, strict: bool) -> list[int] | None:
-        drop, times = [f"lt(n,{first})", f"gte(n,{stop})"], []
+        drop = [f"lt(n,{first})", f"gte(n,{stop})"]
+        times: list[int] = []
         with self._run(listing, strict, [], drop, ["-vf", "showinfo=checksum=0", "-f", "null"]) as run:
             for info in iter(run.frame_info, None):
                 if not info:

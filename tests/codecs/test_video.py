@@ -312,7 +312,7 @@ def test_causes(clip, route, tmp_path):
 )
 def test_default_chunks_start_at_keyframes(keys, room, chunks, clip, tmp_path, monkeypatch):
     monkeypatch.setattr("crab_xarray.backend.dataset.CHUNK_BYTES", room * 32 * 64 * 3)
-    monkeypatch.setattr("crab_xarray.backend.keyframes.GROUP_BYTES", 25 * 32 * 64 * 3)
+    monkeypatch.setattr("crab_xarray.backend.keyframes.GROUP_BYTES", 25.0 * 32 * 64 * 3)  # as limits may be
     written(tmp_path, clip("mp4", f"-c:v libx264 -x264-params scenecut=0 -force_key_frames {keys}"))
     data = opened(tmp_path, udt=udt(0), chunks={}).data
     assert data.chunksizes["time"] == chunks
