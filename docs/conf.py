@@ -8,6 +8,7 @@ copyright = "the crab_xarray developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
 myst_heading_anchors = 3
 
+add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types in words
 napoleon_google_docstring = False
@@ -19,4 +20,8 @@ html_theme = "pydata_sphinx_theme"
 html_title = project
 html_show_sourcelink = False
 html_sidebars = {"index": [], "tutorial": []}
-html_theme_options = {"show_toc_level": 2}
+html_theme_options = {
+    "show_toc_level": 2,
+    # The other pages are short, and their examples need the width.
+    "secondary_sidebar_items": {"reference/*": ["page-toc"], "**": []},
+}

@@ -134,7 +134,9 @@ def public_things():
     return found
 
 
-def test_the_reference_has_every_format():
+def test_the_reference_has_every_name_and_format():
+    text = "".join((ROOT / f"docs/reference/{page}.md").read_text() for page in ("package", "deposit"))
+    assert set(re.findall(r"auto\w+:: (?:crab_xarray\.)?(\w+)(?:\(\))?$", text, re.M)) == set(cx.__all__)
     text = (ROOT / "docs/reference/formats.md").read_text()
     assert sorted(re.findall(r"automodule:: crab_xarray\.interop\.(\w+)", text)) == interop.__all__
 
