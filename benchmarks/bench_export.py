@@ -61,8 +61,8 @@ def _compare(root, count, sharded):
 def export(root):
     work = "boxes from a closed deposit to Neuroglancer"
     peer = "neuroglancer's writer, from memory"
-    yield Result(f"10,000 {work}, a file each", peer, *_compare(root, 10**4, False))
-    yield Result(f"1,000,000 {work}, sharded", f"{peer}, only encoding", *_compare(root, 10**6, True), 1)
+    yield Result(f"3,000 {work}, a file each", peer, *_compare(root, 3000, False))
+    yield Result(f"100,000 {work}, sharded", f"{peer}, only encoding", *_compare(root, 10**5, True), 1)
 
 
 SUITES = [export]

@@ -246,6 +246,22 @@ def test_a_detector_never_overwrites_a_person(tmp_path):
     assert cx.open_deposit(out).history().iloc[-1][["annotator", "label"]].tolist() == [PERSON, "blue"]
 
 
+def test_no_column_takes_the_place_of_another(tmp_path):
+    more = ["label", "low_freq_hz", "file", "taxon"]
+    table(sounds(tmp_path / "in", a=2) / "a.txt", (0.0, 1.0, "fin", "sure", 7, "x", "whale"), more=more)
+    for field, names in ("label", ["label", "label_2", "taxon"]), ("taxon", ["taxon", "label", "taxon_2"]):
+        raven.to_crab(tmp_path / "in", tmp_path / field, label_field=field)
+        row = cx.open_deposit(tmp_path / field).regions.iloc[0]
+        assert list(row[[*names, "low_freq_hz", "low_freq_hz_2", "file"]]) == [
+            "fin",
+            "sure",
+            "whale",
+            10,
+            7,
+            "x",
+        ]
+
+
 def test_label_columns(tmp_path):
     path = tmp_path / "t.txt"
     path.write_text("Begin Time (s)\tEnd Time (s)\tKind\tfile\n1\t2\t007\tx\n")

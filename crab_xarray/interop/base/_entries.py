@@ -89,8 +89,8 @@ def safe_name(text: str) -> str:
     -------
     str
     """
-    name = re.sub(r'[\x00-\x1f\x7f-\x9f/\\:*?"<>|\u2028\u2029]', "_", text).encode(errors="replace")[:180]
-    name = name.decode(errors="ignore").strip(" .").lstrip("=+-@' .") or "unnamed"
+    data = re.sub(r'[\x00-\x1f\x7f-\x9f/\\:*?"<>|\u2028\u2029]', "_", text).encode(errors="replace")[:180]
+    name = data.decode(errors="ignore").strip(" .").lstrip("=+-@' .") or "unnamed"
     return name + "_" if re.fullmatch(r"(?i)con|prn|aux|nul|(com|lpt)\d", name) else name
 
 

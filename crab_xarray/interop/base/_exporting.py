@@ -196,7 +196,8 @@ class Export:
         if not 0 <= validation < 1 or by not in ("sample", "entry"):
             raise InvalidError("validation must be from 0 up to 1, and the split by 'sample' or 'entry'")
         keys = self.entries["sample"] if by == "sample" else self.entries.index.to_series()
-        sizes, aside = keys.value_counts(), []
+        sizes = keys.value_counts()
+        aside: list[str] = []
         if validation and len(sizes) == 1:
             hint = "; if its entries are independent, pass split_by='entry'" if by == "sample" else ""
             raise InvalidError(

@@ -39,7 +39,8 @@ def exact_array(column: pd.Series) -> pa.Array:
 
 
 def tuples_as_matrix(column: pd.Series, fill: int) -> tuple[np.ndarray, np.ndarray]:
-    return columns.matrix(pa.array(column.tolist(), columns.EXTENTS), fill)[:2]
+    values, ndim, *_ = columns.matrix(pa.array(column.tolist(), columns.EXTENTS), fill)
+    return values, ndim
 
 
 class Past:

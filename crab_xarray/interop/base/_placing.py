@@ -15,9 +15,11 @@ from crab_xarray.errors import InvalidError
 from crab_xarray.interop.base._entries import along, roles_of
 from crab_xarray.interop.base._losses import Losses
 from crab_xarray.model.columns import FIELD, NO_TIME, annotator_fault, plain, valid
+from crab_xarray.model.domain import unique_names
 
 BOUNDS = ("x_start", "x_stop", "y_start", "y_stop", "start_s", "stop_s", "channel", "frame")
 RESERVED = ("udt", "file", "annotator", "annotated", "predicted", *BOUNDS)
+SAME_BOX = "same_box"
 _NOISE = 0.01  # of a pixel: what six decimals of a fraction leave of a whole number, up to 10,000 pixels
 
 
@@ -145,11 +147,14 @@ def place(
     if "annotated" in table:
         stamps = pd.to_datetime(table["annotated"], utc=True).dt.tz_localize(None).to_numpy("M8[us]")
         micros = np.where(np.isnat(stamps), NO_TIME, stamps.astype(np.int64))
-    columns = {str(n).removeprefix(FIELD) or str(n): table[n] for n in table if n not in RESERVED}
-    if label_field != "label" and "label" in table:
-        columns[label_field] = columns.pop("label")
+    # Where two columns would make one field, the label has the first claim, and a prefixed name the last.
+    given = [n for n in table if n not in RESERVED and table[n].notna().any()]
+    given.sort(key=lambda n: (n != "label", str(n).startswith(FIELD)))
+    wanted = (label_field if n == "label" else str(n).removeprefix(FIELD) or str(n) for n in given)
+    columns = {name: table[n] for name, n in zip(unique_names(wanted, [SAME_BOX]), given, strict=True)}
     if "frame" in table:
-        columns["frame"] = table["frame"].astype("Int64").where(roles_of(targets).time[which] < 0)
+        numbers = table["frame"].astype("Int64").where(roles_of(targets).time[which] < 0)
+        columns |= {"frame": numbers} if numbers.notna().any() else {}
     values = {name: to_array(name, column, losses) for name, column in columns.items()}
     values["point"] = values.get("point", pa.nulls(len(table)))
     if (instants := _floats(table, "start_s") == _floats(table, "stop_s")).any():

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from crab_xarray.interop.base._placing import Layer
+from crab_xarray.interop.base._placing import SAME_BOX, Layer
 from crab_xarray.model import columnar
 from crab_xarray.model.columns import NO_TIME
 
-SAME_BOX = "same_box"
 # Annotations that differ in one of these are two things, and not two opinions of one thing.
 IDENTITY = ("low_freq_hz", "high_freq_hz", "track")
 Record = dict[str, Any]

@@ -23,7 +23,8 @@ class Stored:
 
     @cached_property
     def _rows(self) -> dict[str, tuple[Any, int]]:
-        stored, found = access.stored_rows(self._dep), {}
+        stored = access.stored_rows(self._dep)
+        found: dict[str, tuple[Any, int]] = {}
         for rows in (stored.load(number).data_rows for number in range(len(stored))):
             keys = [*rows.udt.to_pylist(), *columnar.hex_text(rows.sha256, 32).to_pylist()]
             found |= {key: (rows, number % len(rows)) for number, key in enumerate(keys) if key}

@@ -32,7 +32,7 @@ class Sounds:
             for earlier, later in pairwise(sorted(paths.index, key=lambda udt: _natural(self._paths[udt])))
         }
 
-    def _from(self, first: str, until: float, barred: Collection[str] = ()) -> list[str]:
+    def _from(self, first: str, until: float, barred: Collection[str | None] = ()) -> list[str]:
         """Give a sound, and those that follow it by name until a time is reached."""
         order, end = [first], self._seconds[first]
         while end < until and (later := self._by_name.get(order[-1])) and later not in barred:
@@ -103,7 +103,12 @@ class Sounds:
         return pd.concat([frame[~crossing], pieces]).sort_index(kind="stable")
 
     def place(
-        self, frame: pd.DataFrame, last: pd.Series, order: Sequence[str], taken: Collection[str], label: str
+        self,
+        frame: pd.DataFrame,
+        last: pd.Series,
+        order: Sequence[str],
+        taken: Collection[str | None],
+        label: str,
     ) -> pd.DataFrame:
         """Put one table's selections on the sounds that they are in.
 
