@@ -42,6 +42,15 @@ def test_no_sample_is_on_both_sides(format, survey, tmp_path):
     assert len(cx.open_deposit(tmp_path / "back")) == 15
 
 
+def test_no_real_file_of_another_format_is_taken_for_one_of_these(real):
+    ours = {"coco": coco, "yolo": yolo, "viame": viame}
+    for path in real.rglob("*"):
+        if path.suffix in (".csv", ".json", ".txt", ".tsv") and path.is_file():
+            with base.Files(path) as files:
+                found = {name for name, format in ours.items() if format.FORMAT.recognise(files)}
+            assert found <= {path.relative_to(real).parts[0]}, path
+
+
 def dark_box(pixels):
     rows, columns = np.nonzero(np.asarray(pixels) < 128)
     return [int(n) for n in (columns.min(), rows.min(), columns.max() + 1, rows.max() + 1)]

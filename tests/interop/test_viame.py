@@ -63,7 +63,7 @@ def test_every_real_file(real):
 
 def test_real_tracks_survive_a_round_trip(real, tmp_path):
     before = viame.read(source := real / "viame/viame.csv")
-    pictures(tmp_path / "media", *set(before["file"]), "negative.jpg", size=(1280, 1024))
+    pictures(tmp_path / "media", *set(before["file"]), "negative.jpg", size=(1000, 760))
     assert viame.to_crab(source, tmp_path / "dep", media=tmp_path / "media").entries == 15
     viame.from_crab(dep := cx.open_deposit(tmp_path / "dep"), tmp_path / "out.csv")
     pd.testing.assert_frame_equal(viame.read(tmp_path / "out.csv"), before, check_like=True)
@@ -141,7 +141,9 @@ def test_a_dropout_in_the_video_moves_no_box(tmp_path):
     viame.to_crab(source, tmp_path / "dep")
     assert [start[0] for start, _ in boxes(tmp_path / "dep")] == [8, 12]
     viame.from_crab(cx.open_deposit(tmp_path / "dep"), out := tmp_path / "out")
-    assert viame.read(out)["time_s"].tolist() == [0.8, 2.2]
+    with pytest.raises(cx.CrabError, match="media="):  # the only video there has a table of its own
+        viame.to_crab(saved(out / "b.csv", (out / "a.csv").read_text()), tmp_path / "no")
+    assert viame.read(out / "a.csv")["time_s"].tolist() == [0.8, 2.2]
     assert (out / "a.mp4").read_bytes() == (source / "a.mp4").read_bytes()
 
 
@@ -157,6 +159,17 @@ def test_a_detector_leaves_a_persons_label_and_both_are_written(tmp_path):
     assert boxes(out, "label", "predicted_label") == [((2, 1), (12, 11), "cod", "ling")]
     viame.from_crab(cx.open_deposit(out), tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text().endswith(",cod,1,ling,1\n")
+
+
+def test_a_persons_correction_leaves_the_machines_score(tmp_path):
+    pictures(tmp_path, "re\u0301cif.png")  # as macOS spells it
+    viame.to_crab(
+        saved(tmp_path / "a.csv", "0,récif.png,0,1,2,11,12,0.4,-1,ling,0.4"), out := tmp_path / "dep"
+    )
+    viame.to_crab(
+        saved(tmp_path / "b.csv", "0,récif.png,0,1,2,11,12,1,-1,cod,1"), out, dep=cx.open_deposit(out)
+    )
+    assert boxes(out, "label", "predicted_label", "score") == [((2, 1), (12, 11), "cod", "ling", 0.4)]
 
 
 def test_tracks_of_two_sequences_stay_apart(tmp_path):

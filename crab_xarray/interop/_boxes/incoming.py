@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import posixpath
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -39,6 +40,11 @@ def stem_of(name: str) -> str:
     )
 
 
+def key_of(name: str) -> str:
+    """Give a stem in a form that ignores letter case and how accents are spelt."""
+    return unicodedata.normalize("NFC", stem_of(name)).casefold()
+
+
 def frame_in(name: str) -> tuple[str, int] | None:
     """Give the video and the frame that a picture's name stands for, as in ``dive_frame_000012.png``."""
     found = _FRAME.fullmatch(stem_of(name))
@@ -49,8 +55,8 @@ def named_media(job: base.Import, names: Iterable[str]) -> list[base.SourceFile]
     """List the media that may be meant by some names."""
     if job.media is not job.files and job.media.lone:
         return [job.media.lone]
-    wanted = {stem_of(name).casefold() for name in names}
-    return [file for file in job.media.media(*KINDS) if file.stem.casefold() in wanted]
+    wanted = set(map(key_of, names))
+    return [file for file in job.media.media(*KINDS) if key_of(file.name) in wanted]
 
 
 def _column(values: Sequence[Any]) -> Any:
@@ -192,6 +198,14 @@ def add(
         table = table.drop(columns=label_column).assign(source_label=table["label"], label=chosen)
     if predicted is not None:
         table = table.assign(predicted=bool(predicted))
+    certain = ~table["predicted"].to_numpy(bool) & (table["score"] == 1).to_numpy()
+    if (
+        certain.any()
+        and job.existing is not None
+        and any(n.startswith("predicted_") for n in job.existing.regions)
+    ):
+        # Tools write 1 for a person's label, which would pass for the score of the machine's guess.
+        table = table.assign(score=table["score"].mask(certain))
     if seconds is not None:
         table = table.assign(frame=_own_frames(job, table, seconds))
     sizes = np.full((len(table), 2), float(fractions)) if sizes is None else sizes

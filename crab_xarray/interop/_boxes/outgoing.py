@@ -85,7 +85,8 @@ def _tracks(regions: pd.DataFrame) -> list[int | None]:
     """Number the tracks that have names, and make a track of each region that lasts several frames."""
     given = [plain(value) for value in regions["track"]] if "track" in regions else [None] * len(regions)
     lasting = (regions["frame_stop"] - regions["frame"]).fillna(1) > 1
-    whole = {t: int(t) for t in given if isinstance(t, int | float) and t >= 0 and t == int(t)}
+    numbers = (track for track in given if isinstance(track, int | float))
+    whole: dict[Any, int] = {n: int(n) for n in numbers if 0 <= n < 1e14 and n == int(n)}
     top, tracks = max(whole.values(), default=0), []
     for row, (track, lasts) in enumerate(zip(given, lasting, strict=True)):
         key = (row,) if track is None and lasts else str(track) if isinstance(track, list | dict) else track

@@ -29,7 +29,7 @@ def header(handle: IO[bytes]) -> tuple[Size, int] | None:
             if not jpeg:
                 return Image.open(handle, formats=("PNG", "TIFF", "BMP", "GIF", "JPEG2000", "WEBP")).size, 1
             image = JpegImagePlugin.JpegImageFile(handle)
-            turn = image.getexif().get(_ORIENTATION)
+            turn = image.getexif().get(_ORIENTATION, 1)
     except CrabError:
         raise
     except Exception:  # Pillow has many ways to refuse a header

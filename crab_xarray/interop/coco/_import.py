@@ -99,12 +99,12 @@ def _dating(sets: list[_Set]) -> Callable[[base.SourceFile, Entry], Entry]:
     for image in (image for one in sets for image in one.images):
         if re.match(r"(19[7-9]|[2-9]\d\d)\d[-:/]\d\d[-:/]\d\d", date := image.date or ""):
             spelt = re.sub("[:/]", "-", date[:10]) + date[10:]
-            texts.setdefault(incoming.stem_of(image.name).casefold(), set()).add(spelt)
+            texts.setdefault(incoming.key_of(image.name), set()).add(spelt)
     single = pd.Series({stem: min(found) for stem, found in texts.items() if len(found) == 1}, dtype=object)
     dates = pd.to_datetime(single, utc=True, format="ISO8601", errors="coerce").dropna().to_dict()
 
     def describe(file: base.SourceFile, entry: Entry) -> Entry:
-        date = dates.get(file.stem.casefold())
+        date = dates.get(incoming.key_of(file.name))
         if date is None or file.kind != "picture" or not str(entry.udt).startswith(UNKNOWN):
             return entry
         udt = f"{UNKNOWN}__{max(int(date.timestamp()), 0)}__{str(entry.udt).split('__', 5)[-1]}"

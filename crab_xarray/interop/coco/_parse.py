@@ -19,7 +19,8 @@ STRUCTURE = ("id", "image_id", "category_id", "image_width", "image_height", "da
 _IMAGE_OWN = ("id", "file_name", "width", "height", "date_captured", "video_id", "frame_index")
 _BOX_OWN = ("id", "image_id", "category_id", "bbox", "segmentation", "score", "track_id")
 _KEPT_FREE = {*TAKEN, *STRUCTURE} - {"annotator", "predicted"}
-_SIGNS = re.compile(r'"(images|annotations|categories)"\s*:\s*\[|"image_id"\s*:')
+_LISTS = re.compile(r'"(images|annotations|categories)"\s*:\s*\[')
+_KEYS = re.compile(r'"(image_id|category_id|bbox|file_name|coco_url|supercategory)"\s*:')
 _HEAD = 2**18
 
 
@@ -37,14 +38,21 @@ class Lists(NamedTuple):
     categories: dict[str, Record]
 
 
+def _looks_right(file: base.SourceFile, encoding: str | None = None) -> bool:
+    """Many JSON files have a list called annotations, so two signs are needed."""
+    head = base.read_text(file, encoding, _HEAD)
+    lists, keys = set(_LISTS.findall(head)), set(_KEYS.findall(head))
+    return len(lists) + bool(keys) > 1 or ("image_id" in keys and len(keys) > 1)
+
+
 def recognise(files: base.Files) -> str | None:
-    found = [f for f in files.find("*.json") if _SIGNS.search(base.read_text(f, limit=_HEAD))]
+    found = list(filter(_looks_right, files.find("*.json")[:100]))
     return f"{len(found)} COCO file{'s' * (len(found) > 1)}" if found else None
 
 
 def load(file: base.SourceFile, encoding: str | None, required: bool) -> Any:
     """Give a COCO object or a list of results; None for another file, unless one is ``required``."""
-    if not required and not _SIGNS.search(base.read_text(file, encoding, _HEAD)):
+    if not required and not _looks_right(file, encoding):
         return None
     try:
         content = json.loads(base.read_text(file, encoding), strict=False)

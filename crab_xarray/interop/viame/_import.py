@@ -89,10 +89,17 @@ def _films(job: base.Import, sheets: Sheets) -> dict[base.SourceFile, base.Sourc
             if stem.startswith(own := v.stem.casefold()) and not stem[len(own) :][:1].isalnum()
         ]
         named = [video for video in named if len(video.stem) == max(len(other.stem) for other in named)]
-        alone = sum(apart or posixpath.dirname(other.path) == folder for other in open_) == 1
-        near = beside is not videos or len(open_) == 1
-        if len(fitting := named or (beside if alone and near else [])) == 1:
-            found[file] = fitting[0]
+        if not named and len(beside) == 1:
+            near = not apart and posixpath.dirname(beside[0].path) == folder
+            rivals = [other for other in open_ if not near or posixpath.dirname(other.path) == folder]
+            spoken_for = job.files.get(f"{beside[0].stem}.csv", file) is not None
+            named = (
+                beside
+                if len(rivals) == 1 and not spoken_for and (near or apart or not job.files.lone)
+                else []
+            )
+        if len(named) == 1:
+            found[file] = named[0]
     return found
 
 

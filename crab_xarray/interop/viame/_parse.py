@@ -39,14 +39,11 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _is_row(cells: list[str]) -> bool:
+    """This is strict, since other tables start with a number, a word and more numbers too."""
     cells = [cell.strip() for cell in cells]
-    if len(cells) < 9 or not (cells[0].isdecimal() and cells[2].isdecimal()) or NUMBER.fullmatch(cells[1]):
+    if len(cells) < 9 or not all(map(NUMBER.fullmatch, [cells[0], *cells[2:9]])):
         return False
-    if not all(map(NUMBER.fullmatch, cells[3:9])):
-        return False
-    return (
-        not any(cells[9:]) or bool(_TAG.match(cells[9])) or not NUMBER.fullmatch(cells[9]) or "." in cells[1]
-    )
+    return not cells[1] or bool(_TIME.fullmatch(cells[1]) or re.search(r"\.[A-Za-z]\w{1,3}$", cells[1]))
 
 
 def _is_title(cells: list[str]) -> bool:
@@ -86,8 +83,8 @@ def _tagged(tag: str, text: str, own: dict[str, Any], attributes: dict[str, str]
         if name:
             attributes[name] = value or "true"
     elif tag == "kp":
-        *name, x, y = ["", "", *text.split()]
-        own.setdefault("keypoints", {})[" ".join(name).strip()] = _points(f"{x} {y}", "a key point")
+        *words, x, y = ["", "", *text.split()]
+        own.setdefault("keypoints", {})[" ".join(words).strip()] = _points(f"{x} {y}", "a key point")
     elif tag == "poly":
         own.setdefault("segmentation", []).append(_points(text, "an outline"))
     elif tag == "hole":
