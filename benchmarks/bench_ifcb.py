@@ -31,7 +31,9 @@ def make_samples(folder):
         stem, some = folder / f"{moment:D%Y%m%dT%H%M%S}_IFCB101", list(islice(images, IMAGES))
         table, sides = np.zeros((IMAGES, 24)), np.array([image.shape for image in some])
         table[:, 0], table[:, 2:11] = np.arange(IMAGES) + 1, random.random((IMAGES, 9)).round(5)
-        table[:, [1, 11, 12, 22]] = (np.sort(random.random((IMAGES, 1))) * 1200 + [0, 0, 0.04, 0.05]).round(6)
+        table[:, [1, 11, 12, 22]] = (
+            np.sort(random.random(IMAGES))[:, None] * 1200 + [0, 0, 0.04, 0.05]
+        ).round(6)
         table[:, 13:15], table[:, [16, 15]] = random.integers(1, 1000, (IMAGES, 2)), sides
         table[1:, 17], table[:, 23] = sides.prod(axis=1).cumsum()[:-1], table[:, 0] * 0.083
         np.savetxt(stem.with_suffix(".adc"), table, "%.10g", ",")
@@ -83,7 +85,7 @@ def ifcb(root):
             times += timed(work, repeats=repeats, before=lambda: shutil.rmtree(target, ignore_errors=True))
             dep = cx.open_deposit(target)
             assert len(dep) == dep.regions["inhibit_time"].count() == SAMPLES * IMAGES
-    work = f"Import of {SAMPLES * IMAGES:,} IFCB images and their fields from the page cache, on two threads, synced to disk"
+    work = f"Import of {SAMPLES * IMAGES:,} cached IFCB images and their fields, on all cores, synced to disk"
     yield Result(work, "libifcb with crabdeposit, on one thread, not synced", *times, 3)
 
 

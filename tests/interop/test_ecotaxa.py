@@ -193,7 +193,8 @@ def test_a_backup_with_several_images_and_ids_that_repeat(tmp_path):
         rows = [row | {"img_file_name": f"{rank}.png", "img_rank": rank} for rank in (2, 1)]
         write_table(tmp_path / f"in/{sample}/Ecotaxa_{sample}.tsv", rows, images=True)
     assert ecotaxa.read(tmp_path / "in")["object_area"].tolist() == ["1.5", "1.5", "big", "big"]
-    assert ecotaxa.to_crab(tmp_path / "in", out := tmp_path / "out").entries == 4
+    report = ecotaxa.to_crab(tmp_path / "in", out := tmp_path / "out")
+    assert report.entries == 4
     labelled = (dep := cx.open_deposit(out)).regions.dropna(subset="label")
     assert sorted(zip(labelled["label"], labelled["img_rank"], strict=True)) == [("in s1", 1), ("in s2", 1)]
     with pytest.warns(LossWarning, match="2 objects get another object_id"):
@@ -231,6 +232,13 @@ def test_uvp_in_a_nested_archive(tmp_path):
     assert not {"object_depth_min", "label"} & set(dep.regions)
     assert dep.entries["collected"][0] == pd.Timestamp("1962-01-02 04:20")
     assert dep.entries["domain_types"][0] == ("spatial 1.06e-05 m",) * 2
+
+
+def test_a_table_that_was_edited_in_a_spreadsheet(tmp_path):
+    text = "Cruise 7\n\nObject Id;Object Area;Object Code;Remarks\n[t];[f];[t];mine\n007;1,5;12;seen\n"
+    (tmp_path / "a.csv").write_text(text, "utf-16")
+    row = ecotaxa.read(tmp_path / "a.csv").dropna(axis=1).to_dict("records")
+    assert row == [{"object_id": "007", "object_area": 1.5, "object_code": "12", "remarks": "seen"}]
 
 
 def test_an_ifcb_id_settles_a_time_without_zeros(tmp_path):

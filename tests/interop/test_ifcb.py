@@ -133,13 +133,14 @@ def test_a_fast_run_is_allowed_for_on_request(real):
     [
         ([line(1), line(2), line(3), line(4, run=9000)], 900.05 - 0.4),
         ([line(1), line(2), line(3, inhibit=0), line(4, inhibit=0)], 600.05 - 0.4),
+        ([line(1), line(2), line(3, clock=7)], 600.05 - 0.3),
         ([line(1), line(2), line(3, inhibit=50)], 600.05 - 0.3),
         ([line(n, run=300 * n + 5000, inhibit=700 + (n - 1) / 10) for n in (1, 2, 3)], 900 - 0.2),
         ([line(n, inhibit=0) for n in (1, 2)], 1200 - 0.4),
         ([line(n).rsplit(",", 2)[0] + "\n" for n in (1, 2)], 1200 - 0.4),
         ([line(n)[:-1] + ",7,8\n" for n in (1, 2, 3, 4)], 1200 - 0.4),
     ],
-    ids=["far", "falls", "jumps", "offset", "zeros", "fewer-columns", "more-columns"],
+    ids=["far", "falls", "goes-back", "jumps", "offset", "zeros", "fewer-columns", "more-columns"],
 )
 def test_faults_in_the_times(tmp_path, lines, seconds):
     (tmp_path / f"{STEM}.hdr").write_text(HEADER)
@@ -195,8 +196,9 @@ def test_damaged_samples_are_named_and_come_in_once_repaired(tmp_path):
     (raw / f"{stems[2]}.roi").write_bytes(bytes(20))
     (raw / f"{stems[3]}.adc").write_text(line(1, 4, 3) + line(2) + line(3, 5, 2, 12)[:40])
     (raw / f"{stems[4]}.adc").write_text("1,2,3,4,5,6,7\n" + line(2, 4, 3))
+    out = tmp_path / "out"
     with pytest.warns(LossWarning) as caught:
-        assert ifcb.to_crab(tmp_path / "raw", out := tmp_path / "out").entries == 4
+        assert ifcb.to_crab(tmp_path / "raw", out).entries == 4
     causes = ".hdr: is missing", ".roi: is cut short", ".adc is cut short", ".adc: its first line"
     assert len(caught) == 1 and "beads" in str(caught[0].message)
     assert all(stem + cause in str(caught[0].message) for stem, cause in zip(stems[1:], causes, strict=True))
@@ -215,7 +217,8 @@ def test_damaged_samples_are_named_and_come_in_once_repaired(tmp_path):
         (line(1, 4, 3) + line(2, 5, 2, 1), "ROI 2 starts before the file does, or inside"),
         (line(1, 4.5, 3), "roi_width cannot be 4.5"),
         (line(1, 4, 3) + line(2).replace("0.25", "x", 1), "line 2"),
-        ("", "no image"),
+        (line(1, 4, 3).replace(",", ",,", 1), "does not have 18 numbers"),
+        ("", "have no image"),
     ],
 )
 def test_a_sample_that_gives_nothing_is_an_error(tmp_path, text, cause):
@@ -268,7 +271,7 @@ def test_batches_run_on_workers(tmp_path, client, monkeypatch):
 def test_features_thresholds_and_a_sample_of_one_image(tmp_path):
     write_sample(raw := tmp_path / "raw")
     (raw / f"{STEM}_fea_v2.csv").write_text("roi_number,Area,frame\n4,40,1\n1,10,NaN\n")
-    (raw / f"{STEM}_fea_v4.csv").write_text("roiNumber;Biovolume\n3;2,5\n")
+    (raw / f"{STEM}_fea_v4.csv").write_text("roiNumber;Biovolume;Remarks\n3;2,5;checked\n")
     names = np.array(["a", "b", "unclassified"], object)
     scores = {"roinum": 3, "TBscores": [[0.4, 0.6]], "class2useTB": names}
     savemat(raw / f"{STEM}_class_v1.mat", scores | {"TBclass_above_threshold": names[2:]})

@@ -312,6 +312,7 @@ def read_table(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     skip: Callable[[list[str]], bool] | None = None,
+    whole_rows: bool = False,
 ) -> Table:
     """Read a table that has a header. A title above it, empty rows and repeats of it are passed over.
 
@@ -328,6 +329,8 @@ def read_table(
         These two decide what the cells leave open.
     skip : callable, optional
         Tells from its cells that a row holds no data, as with a row of types.
+    whole_rows : bool, default False
+        Refuse a file that was cut short: its last row is the shortest, and has no line end.
 
     Returns
     -------
@@ -340,4 +343,7 @@ def read_table(
     body = [row for row in rows[1:] if row[1] != names and not (skip and skip(row[1]))]
     table = Table(file.label, names, body, decimal, dayfirst)
     table.above = above
+    short = whole_rows and body and len(rows[-1][1]) < min(len(cells) for _, cells in rows[:-1])
+    if short and not read_text(file, encoding).endswith("\n"):
+        raise table.fault(len(table) - 1, "the file ends in the middle of this row")
     return table

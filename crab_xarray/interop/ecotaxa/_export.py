@@ -64,14 +64,10 @@ def _ids(rows: pd.DataFrame, losses: base.Losses) -> tuple[pd.Series, np.ndarray
     first = np.where(parent != rows["udt"], firsts.reindex(parent).fillna(-1).astype(int), -1)
     first = np.where(first < 0, rows.index, first)
     ids = given.fillna(stems)
-    own = first == rows.index
+    own, again = first == rows.index, rows["udt"].duplicated()
     # The server would make one object of two with one id.
-    unfit = own & ((ids.str.len() > _LONGEST) | ids.where(own).duplicated(keep=False))
-    unfit &= (
-        rows["udt"].duplicated()
-        | ids.where(own & ~rows["udt"].duplicated()).duplicated(keep=False)
-        | (ids.str.len() > _LONGEST)
-    )
+    shared = ids.where(own & ~again).duplicated(keep=False)
+    unfit = own & (again | shared | (ids.str.len() > _LONGEST))
     if unfit.any():
         turn = rows.groupby("udt").cumcount()
         losses.count(

@@ -40,6 +40,8 @@ def _fields(objects: Objects) -> dict[str, pd.Series]:
     for name, spelt in zip(("object_date", "object_time"), day_and_clock(rows["collected"]), strict=True):
         if name in fields:
             fields[name] = spelt.where(fields[name].notna())
+    if "label" in fields:
+        fields["table_label"] = fields.pop("label")
     if STATUS in fields:  # an IFCB's own table has a column of that name
         fields["status"], fields[STATUS] = fields[STATUS].mask(ifcb), fields[STATUS].where(ifcb)
     for name in dict.fromkeys((*OWN, *IFCB)):
@@ -48,14 +50,21 @@ def _fields(objects: Objects) -> dict[str, pd.Series]:
     return fields
 
 
+def _largest(regions: pd.DataFrame) -> pd.DataFrame:
+    """Give by UDT the region that covers most of each entry."""
+    if regions["udt"].duplicated().any():
+        order = np.argsort(regions["start"].map(sum) - regions["stop"].map(sum))
+        regions = regions.iloc[order].drop_duplicates("udt")
+    return regions.set_index("udt")
+
+
 def _without_copies(fields: dict[str, pd.Series], held: pd.DataFrame) -> None:
     """Leave out the deposit's own values that have come back from the server, rounded or outdated."""
     for name in held:
         if (theirs := column_for(name)) != name and theirs in fields:
             fields[theirs] = fields[theirs].mask(alike(held[name], fields[theirs]))
-        elif name in fields and name in (*OWN, *IFCB) and name != "status":
-            own = alike(held[name], fields[name]) if name in ("score", "taxon") else held[name].notna()
-            fields[name] = fields[name].mask(own)
+        elif name in fields and name in ("predicted_label", *IFCB) and name != "status":
+            fields[name] = fields[name].mask(held[name].notna())
 
 
 def _annotations(
@@ -68,31 +77,26 @@ def _annotations(
     if predicted is not None:
         by_machine = by_machine.mask(status.isna() | (label_column != CATEGORY), predicted)
     by_machine |= label.isna() & (status != "discarded")
-    # A prediction that we sent is not the server's.
-    echo = alike(label, column(rows, "object_predicted_label")) & column(held, "predicted_label").notna()
-    sent_score = fields.get("score")
     _without_copies(fields, held)
-    if sent_score is not None:  # it belongs to the prediction that it was sent with
-        fields["score"] = fields["score"].mask(
-            column(rows, "object_predicted_label").notna() & column(held, "predicted_label").notna()
-        )
+    # A prediction that went out with the object is not the server's, and the score belongs to it alone.
+    sent, known = column(rows, "object_predicted_label"), column(held, "predicted_label").notna()
+    echo = alike(label, sent)
+    if "score" in fields:
+        fields["score"] = fields["score"].mask(sent.notna() & (known | (by_machine & label.notna() & ~echo)))
     # Only an object's first image is labelled, or a count of labels would be one of images.
     further = objects.image > 0
-    label = label.mask((echo & by_machine) | further)
+    label = label.mask((echo & known & by_machine) | further)
+    signed = ~by_machine & ~further & (label_column == CATEGORY)
     about = {
         "label": label,
         "predicted": by_machine | further,
-        "annotator": column(rows, EMAIL).fillna(column(rows, NAME)).mask(by_machine | further),
-        "annotated": rows["annotated"].mask(by_machine | further) if label_column == CATEGORY else pd.NaT,
+        "annotator": column(rows, EMAIL).fillna(column(rows, NAME)).where(signed),
+        "annotated": rows["annotated"].where(signed),
     }
-    if label_column != CATEGORY:
-        about["annotator"] = None
     if further.any():
         kept = ("object_id", "sample_id", "img_file_name", "img_rank")
         fields = {name: values if name in kept else values.mask(further) for name, values in fields.items()}
-    return pd.DataFrame(
-        about | {f"field_{name}": values for name, values in fields.items() if name != "label"}
-    )
+    return pd.DataFrame(about | {f"field_{name}": values for name, values in fields.items()})
 
 
 def to_crab(
@@ -165,8 +169,7 @@ def to_crab(
             udts = objects.held(job, regions, loosely=not has_images)
         if dep is None:
             udts = objects.store(job, udts, metres)
-        whole = regions[regions["start"].map(sum) == 0] if len(regions) else regions
-        held = whole.drop_duplicates("udt").set_index("udt").reindex(udts).reset_index(drop=True)
+        held = _largest(regions).reindex(udts).reset_index(drop=True)
         table = _annotations(objects, held, label_column, predicted)
         if len(lost := np.flatnonzero(pd.isna(udts) & ((objects.image == 0) | (dep is None)))):
             what = "objects match no entry" if job.existing is not None else "objects have no image"

@@ -94,31 +94,31 @@ def _collected(table: base.Table, ids: pd.Series) -> np.ndarray:
 def _open(file: base.SourceFile, options: Mapping[str, Any]) -> tuple[base.Table, dict[str, str]]:
     """Give a table, and the types that it declares."""
     types: list[str] = []
-    widths: list[int] = []
 
     def is_types(cells: list[str]) -> bool:
-        widths.append(len(cells))
-        if "[" not in cells[0] and cells[0].strip():
+        if not any("[" in cell for cell in cells[:3]):
             return False
         marks = [cell.strip(' "').lower() for cell in cells]
-        if found := set(marks) <= {"[t]", "[f]", ""}:
+        if found := 2 * (marks.count("[t]") + marks.count("[f]")) > len(marks) - marks.count(""):
             types[:] = marks
         return found
 
-    table = base.read_table(file, _HEADER, multiline=True, skip=is_types, **options)
-    short = len(table) and widths[-1] < min([len(table.names), *widths[:-1]])
-    if short and not base.read_text(file, options["encoding"]).endswith("\n"):
-        raise table.fault(len(table) - 1, "the file ends in the middle of this row")
+    table = base.read_table(file, _HEADER, multiline=True, skip=is_types, whole_rows=True, **options)
     while len(types) > len(table.names) and "" in types:  # under columns that have no name
         types.remove("")
     return table, dict(zip(table.names, types, strict=False))
+
+
+def _name(spelt: str) -> str:
+    name = spelt.lower()
+    return "_".join(name.split()) if re.match(r"(object|sample|acq|process|img)\s", name) else name
 
 
 def _typed(
     table: base.Table, types: Mapping[str, str], as_text: set[str], decimal: str | None
 ) -> pd.DataFrame:
     spelt = {table.find(name): name for name in (*_TEXT, *POSITION, *_WHOLE, "object_date", "object_time")}
-    names = {own: spelt.get(own) or own.lower() for own in table.names}
+    names = {own: spelt.get(own) or _name(own) for own in table.names}
     if len(set(names.values())) < len(names):
         raise InvalidError(f"{table.label}: two columns differ only in letter case")
     columns = {}

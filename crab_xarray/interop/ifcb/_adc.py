@@ -46,7 +46,8 @@ def plain_columns(data: bytes, needed: int) -> list[np.ndarray] | None:
     if data.endswith(b"\n"):
         with suppress(pa.ArrowException):
             table = csv.read_csv(pa.py_buffer(data), **_PLAIN)
-            if needed <= table.num_columns <= _MAX_COLUMNS and not table.column(needed - 1).null_count:
+            full = not any(column.null_count for column in table.columns[:needed])
+            if full and needed <= table.num_columns <= _MAX_COLUMNS:
                 return [column.to_numpy() for column in table.columns]
     return None
 

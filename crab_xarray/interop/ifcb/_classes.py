@@ -149,8 +149,19 @@ def _by_image_id(table: base.Table) -> dict[str, Any]:
     }
 
 
+def _measured(table: base.Table, name: str) -> Any:
+    try:
+        return table.numbers(name)
+    except InvalidError:
+        if table.text(name).str.contains(r"\d").any():
+            raise
+        return table.text(name)  # someone's remarks
+
+
 def _text(file: base.SourceFile, options: Mapping[str, Any]) -> tuple[str, str, dict[str, Any]]:
-    table = base.read_table(file, _is_header, ",;\t|", multiline=True, **options)
+    if not base.is_table(file, _is_header):
+        raise InvalidError(f"{file.label}: no header has roi, roi_number, or file_name and class_name")
+    table = base.read_table(file, _is_header, ",;\t|", multiline=True, whole_rows=True, **options)
     if table.find("file_name") and table.find("class_name"):
         return "csv", "", _by_image_id(table)
     key = table.find("roi_number", "roi")
@@ -158,7 +169,7 @@ def _text(file: base.SourceFile, options: Mapping[str, Any]) -> tuple[str, str, 
     # The name goes first, since either kind may spell its first column either way.
     version = _FEATURES.search(file.name)
     if version or (key != table.find("roi") and ".prob" not in file.name.lower()):
-        columns = {f"field_{name}": table.numbers(name) for name in others}
+        columns = {f"field_{name}": _measured(table, name) for name in others}
         return "features", version[1].lower() if version else "", {"roi": roi, **columns}
     with naming(file.label):
         return "prob", "", {"roi": roi, **_best(np.array([*map(table.numbers, others)]).T, others, len(roi))}

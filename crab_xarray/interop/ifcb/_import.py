@@ -13,7 +13,7 @@ from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import InvalidError, MissingFileError, quoted, require
 from crab_xarray.interop import base
 from crab_xarray.interop.ifcb import _batches
-from crab_xarray.interop.ifcb._batches import Batch, Faults, Settings
+from crab_xarray.interop.ifcb._batches import Batch, Faults, Settings, Source
 from crab_xarray.interop.ifcb._classes import PATTERNS, lists_images, read_classes, sample_named
 from crab_xarray.interop.ifcb._samples import (
     Reading,
@@ -97,48 +97,31 @@ def _domain_types(pixel_size: str | float | None) -> tuple[str, str]:
     return f"spatial {metres!r} m", f"spatial {metres!r} m"
 
 
-def _annotate(job: base.Import, samples: Sequence[Sample], settings: Settings) -> Faults:
-    """Put fields and labels on pictures that came another way."""
-    faults, fields, losses = Faults(), [], job.losses
+def _tables(job: base.Import, samples: Sequence[Sample], settings: Settings, faults: Faults) -> list[Source]:
+    """Give the fields and labels of pictures that came another way."""
+    fields = []
     for sample in job.steps(samples):
         with faults.noting():
             if sample.parts:
                 sample.require("adc", "hdr")
-                reading = Reading(
-                    sample, losses, settings.stitch, settings.fast_flow, settings.text["decimal"]
-                )
-                fields.append(reading.fields())
+                choices = settings.stitch, settings.fast_flow, settings.text["decimal"]
+                fields.append(Reading(sample, job.losses, *choices).fields())
     files = [file for sample in samples for file in sample.classes]
-    tables = _batches.field_tables(fields) + _batches.class_tables(files, settings, faults)
-    if faults and not tables:
-        raise InvalidError(str(faults))
-    job.store_media()
-    for table, software in tables:
-        job.add(table, software)
-    return faults
+    return _batches.field_tables(fields) + _batches.class_tables(files, settings, faults)
 
 
-def _store(job: base.Import, samples: Sequence[Sample], settings: Settings) -> Faults:
-    grown, faults = job.existing is not None, Faults()
+def _store(job: base.Import, samples: Sequence[Sample], settings: Settings, faults: Faults) -> None:
     batches = [
-        Batch(some, settings, job.existing, job.part(), job.part() if grown else None)
+        Batch(some, settings, job.existing, job.part(), None if job.existing is None else job.part())
         for some in _batches.in_batches(samples)
     ]
-    labels = (file.label.lower() for sample in samples for file in (*sample.parts.values(), *sample.classes))
-    steps = job.steps(batches)
-    next(steps, None)
-    # An open archive cannot be sent to another process.
-    for reports, failed in _batches.run(
-        batches, any(".zip/" in x for x in labels), lambda: next(steps, None)
-    ):
+    files = (file for sample in samples for file in (*sample.parts.values(), *sample.classes))
+    zipped = any(".zip/" in file.label.lower() for file in files)  # an open archive cannot be pickled
+    next(steps := job.steps(batches), None)
+    for reports, failed in _batches.run(batches, zipped, lambda: next(steps, None)):
         faults += failed
         for report in reports:
             job.include(report)
-    if not grown and not job.report.entries:
-        raise InvalidError(
-            f"no image could be imported: {'; '.join(filter(None, [str(faults), *job.losses.notes]))}"
-        )
-    return faults
 
 
 def to_crab(
@@ -202,10 +185,10 @@ def to_crab(
     """
     text = {"encoding": encoding, "decimal": decimal}
     settings = Settings(_domain_types(pixel_size), stitch, fast_flow, thresholds, text)
-    source, media = (place and with_suffix(place, storage_options) for place in (source, media))  # type: ignore[assignment]
-    options = {"dep": dep, "media": media, "annotator": annotator, "label_field": label_field}
-    options |= {"storage_options": storage_options, "progress": progress}  # type: ignore[dict-item]
-    with ExitStack() as stack, base.Import("IFCB", source, target, kinds=["picture"], **options) as job:  # type: ignore[arg-type]
+    source, media = with_suffix(source, storage_options), media and with_suffix(media, storage_options)
+    options: dict[str, Any] = {"dep": dep, "media": media, "annotator": annotator, "label_field": label_field}
+    options |= {"storage_options": storage_options, "progress": progress}
+    with ExitStack() as stack, base.Import("IFCB", source, target, kinds=["picture"], **options) as job:
         files = _class_files(job.files)
         for place in [classes] if isinstance(classes, str | os.PathLike) else classes:
             if not (found := _class_files(more := stack.enter_context(base.Files(place, storage_options)))):
@@ -218,31 +201,23 @@ def to_crab(
         samples = {} if only_classes else find_samples(job.media, job.losses, corrected)
         if not samples and not files:
             raise MissingFileError("; ".join([f"{job.media.label}: {_NOTHING}", *job.losses.notes]))
-        raw, loose = bool(samples), []
-        for file in {file.label: file for file in files}.values():
+        raw, faults = bool(samples), Faults()
+        for file in (files := list({file.label: file for file in files}.values())):
             if name := sample_named(file):
                 samples.setdefault(name.udt, Sample(name)).classes.append(file)
-            else:
-                loose.append(file)
         ordered = sorted(samples.values(), key=lambda sample: (sample.name.seconds, sample.name.serial))
-        streamed = dep is None and (raw or job.existing is not None)
-        faults = (_store if streamed else _annotate)(job, ordered, settings)
-        tables = _batches.class_tables(loose, settings, faults)
+        tables = _batches.class_tables([file for file in files if not sample_named(file)], settings, faults)
+        if dep is None and (raw or job.existing is not None):
+            _store(job, ordered, settings, faults)
+        elif tables := _tables(job, ordered, settings, faults) + tables:
+            job.store_media()
+        lacking = not job.report.entries and job.existing is None
+        in_vain = not tables and not job.report.annotations and (dep is not None or not raw)
+        if (lacking or in_vain) and (causes := [*filter(None, [str(faults)]), *job.losses.notes]):
+            raise InvalidError(f"no image or label could be imported: {'; '.join(causes)}")
         for table, software in tables:
             job.add(table, software)
-        if (
-            not raw
-            and not tables
-            and streamed
-            and not job.report.annotations
-            and (faults or job.losses.notes)
-        ):
-            raise InvalidError(
-                f"nothing could be placed: {'; '.join(filter(None, [str(faults), *job.losses.notes]))}"
-            )
         if faults:
-            if not raw and not tables and not samples:
-                raise InvalidError(str(faults))
             job.losses.add(f"these are left out: {faults}")
     return job.report
 

@@ -122,7 +122,11 @@ class Reading:
             self.images.check(size, file.label, sample.parts["roi"].label)
             whole = size <= self.images.end + 2 * self.name.old_style or file.name.lower().endswith(".mod")
         if self.adc.cut or not whole:
-            losses.add(f"{file.label} is cut short, and is read as far as ROI {len(self.adc)}")
+            cause = "is cut short" if self.adc.cut else "is cut short, or not that of its .roi file"
+            losses.add(f"{file.label} {cause}, and is read as far as ROI {len(self.adc)}")
+        if size is not None and not self.name.old_style and "runtime" not in header:
+            what = "headers are cut short or have no runTime, so the volume is the table's"
+            losses.count(what, 1, sample.parts["hdr"].label)
         volume, factor = ml_analyzed(self.name, self.adc, header, whole), flow_factor(header)
         if factor != 1 and fast_flow is None:
             what = "samples were run fast, so ml_analyzed is flow_factor times too low unless fast_flow=True"

@@ -24,6 +24,7 @@ def table_times(adc: Adc) -> tuple[float, float]:
     step = np.diff(inhibit, prepend=0)
     # Grabbing a frame can take seconds, and the run time is read after it.
     good = (np.fmin(np.abs(run - clock), np.abs(run - grabbed)) < 1) & (step >= 0) & (step < 5)
+    good &= np.diff(run, prepend=0) >= 0
     if not len(rows := np.flatnonzero(good & (inhibit > 0))):
         return np.nan, np.nan
     usual = step[good & (step > 0)]
