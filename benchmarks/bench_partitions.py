@@ -134,7 +134,7 @@ def counts(dep):
 
 
 def count_here(*sources):
-    import dask.dataframe  # noqa: F401
+    import distributed  # noqa: F401  (Dask imports it when it first computes)
 
     from crab_xarray import open_deposit
 
@@ -143,6 +143,27 @@ def count_here(*sources):
         "answer": counts(open_deposit(sources)).compute().to_dict(),
         "seconds": time.perf_counter() - start,
     }
+
+
+def open_whole(folder):
+    import dask.array  # noqa: F401
+    import xarray as xr
+
+    import crab_xarray.backend.opening  # noqa: F401
+
+    start = time.perf_counter()
+    dataset = xr.open_dataset(folder, engine="crab")
+    return {
+        "answer": dataset.sizes["entry"] + dataset.sizes["region"],
+        "seconds": time.perf_counter() - start,
+    }
+
+
+def read_small_columns(folder):
+    start, paths = time.perf_counter(), sorted(Path(folder).glob("*/*.parquet"))
+    files = map(pq.ParquetFile, paths)
+    tables = [file.read([name for name in file.schema_arrow.names if name != "data"]) for file in files]
+    return {"answer": sum(map(len, tables)), "seconds": time.perf_counter() - start}
 
 
 def entry_means(part):
@@ -201,6 +222,20 @@ def partitions(root):
     yield Result(work, "a log for each sample", mixed, ours, 3, True)
 
 
+def million(root):
+    folder = paired(root.resolve(), samples := max(SAMPLES // 3, 1))
+    ours, theirs = zip(
+        *((fresh(open_whole, folder), fresh(read_small_columns, folder)) for _ in range(3)), strict=True
+    )
+    assert ours[0]["answer"] == theirs[0]["answer"]
+    times = (statistics.median(run["seconds"] for run in runs) for runs in (ours, theirs))
+    work = f"`open_dataset` on {samples * PER_SAMPLE:,} entries with regions, both fresh"
+    yield Result(work, "pyarrow, small columns and the log", *times, 5, True)
+    yield Result(
+        "Peak memory of that process", "the limit", max(run["peak"] for run in ours), 9e8, 1, True, size
+    )
+
+
 def archive(root):
     small, large = (fresh(on_two_workers, paired(root.resolve(), count)) for count in (SAMPLES, 10 * SAMPLES))
     assert large["answer"] == 10 * small["answer"] == 10 * SAMPLES * PER_SAMPLE
@@ -210,4 +245,4 @@ def archive(root):
     yield Result("The larger of its two graphs", "the limit", large["graph"], 5e6, 1, True, size)
 
 
-SUITES = [partitions, archive]
+SUITES = [partitions, million, archive]

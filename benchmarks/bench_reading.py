@@ -1,9 +1,14 @@
-"""Opening, reading, replaying and computing."""
+"""Opening, reading, replaying and computing.
+
+"Fresh" means that each side opens its files within the time, with no cache of its own. "Warm" means that both
+were open and had read before. Imports are never timed, and files are in the system's page cache.
+"""
 
 import subprocess
 import sys
 from functools import partial
 
+import dask.system
 import duckdb
 import numpy as np
 import pyarrow.parquet as pq
@@ -17,24 +22,46 @@ import crab_xarray as cx
 random = np.random.default_rng(1)
 
 
-def reads(root):
-    import crabdeposit
-    import lance
+def crabdeposit_file(root):
+    return made(root / "crabdeposit.parquet", partial(workloads.write_with_crabdeposit, count=COUNT))
 
-    theirs = made(root / "crabdeposit.parquet", partial(workloads.write_with_crabdeposit, count=COUNT))
-    peer, dep = crabdeposit.Deposit(), cx.open_deposit(theirs)
-    peer.add_deposit_uri(str(theirs))
-    dep.read(udt(0))
-    picks = [udt(i) for i in random.integers(0, COUNT, 21)]
-    ours_next, peer_next = iter(picks), iter(picks)
-    # close() empties our caches before each read.
-    times = timed(
-        lambda: dep.read(next(ours_next)),
-        lambda: peer.get_data_record(next(peer_next)),
-        repeats=21,
-        before=dep.close,
+
+def on_each(picks, *works, before=None):
+    """Time each work on the same picks, one pick a turn."""
+    turns = [partial(lambda work, own: work(next(own)), work, iter(picks)) for work in works]
+    return timed(*turns, repeats=len(picks), before=before)
+
+
+def first_reads(root):
+    import crabdeposit
+
+    path = crabdeposit_file(root)
+    dep = cx.open_deposit(path)
+
+    def open_peer():
+        peer = crabdeposit.Deposit()
+        peer.add_deposit_uri(str(path))
+        return peer
+
+    picks = [udt(i) for i in random.integers(0, COUNT, 42)]
+    times = on_each(
+        picks[:21],
+        lambda name: cx.open_deposit(path).read(name),
+        lambda name: open_peer().get_data_record(name),
+        before=dep.close,  # which empties our caches of this file
     )
-    yield Result("One entry of crabdeposit's file, cold", "crabdeposit", *times, 20)
+    yield Result(
+        "`open_deposit` and a first `read` of crabdeposit's file, both fresh", "crabdeposit", *times, 5
+    )
+    peer = open_peer()
+    for number in range(5):
+        dep.read(udt(number)), peer.get_data_record(udt(number))
+    times = on_each(picks[21:], dep.read, peer.get_data_record)
+    yield Result("A later `read` of that file, both warm", "crabdeposit", *times, 20)
+
+
+def reads(root):
+    import lance
 
     path = plankton_folder(root) / "data.parquet"
     table = lance.dataset(
@@ -49,21 +76,14 @@ def reads(root):
             for cell, shape in zip(found["data"], found["extents"], strict=True)
         ]
 
-    assert np.array_equal(dep.read(udt(7)), take([7])[0])
-    draws = random.integers(0, COUNT, (7, 1000)).tolist()
-    names = [[udt(i) for i in rows] for rows in draws]
-    a, b = iter(names), iter(draws)
-    times = timed(
-        lambda: [dep.read(name) for name in next(a)], lambda: [take([row]) for row in next(b)], repeats=7
+    assert all(np.array_equal(dep.read(udt(row)), take([row])[0]) for row in range(5))
+    draws = [(rows, [*map(udt, rows)]) for rows in random.integers(0, COUNT, (7, 1000)).tolist()]
+    times = on_each(
+        draws, lambda d: [dep.read(name) for name in d[1]], lambda d: [take([row]) for row in d[0]]
     )
-    yield Result("One entry of our file", "Lance `take`", *(t / 1000 for t in times), 5)
-    a, b = iter(names), iter(draws)
-    yield Result(
-        "1,000 entries of our file",
-        "Lance `take`",
-        *timed(lambda: dep.read(next(a)), lambda: take(next(b)), repeats=7),
-        2,
-    )
+    yield Result("A later `read` of our file, both warm", "Lance `take`", *(t / 1000 for t in times), 5)
+    times = on_each(draws, lambda draw: dep.read(draw[1]), lambda draw: take(draw[0]))
+    yield Result("1,000 entries of our file, both warm", "Lance `take`", *times, 2)
 
 
 def loop(path, work):
@@ -75,27 +95,31 @@ def loop(path, work):
 
 
 def compute(root):
+    theirs, threads = crabdeposit_file(root), f"{dask.system.CPU_COUNT} threads"
     folder = plankton_folder(root)
-    path, dep = folder / "data.parquet", cx.open_deposit(folder)
+
+    def fresh(source, work):
+        with cx.open_deposit(source) as dep:
+            return work(dep).compute()
 
     def statistics(image):
         return image.size, image.sum(), image.mean(), image.min(), image.max(), image.std()
 
-    np.testing.assert_allclose(
-        dep.measure()[["count", "sum", "mean", "min", "max", "std"]].to_dataarray().T, loop(path, statistics)
-    )
-    yield Result(
-        "`map(np.mean, raw=True)`",
-        "pyarrow loop",
-        *timed(lambda: dep.map(np.mean, raw=True).compute(), lambda: loop(path, np.mean)),
-        0.8,
-    )
-    yield Result(
-        "`measure()`",
-        "pyarrow loop",
-        *timed(lambda: dep.measure().compute(), lambda: loop(path, statistics)),
-        2,
-    )
+    for name, path in ("crabdeposit's file", theirs), ("our file", folder / "data.parquet"):
+        means = partial(fresh, path, lambda dep: dep.map(np.mean, raw=True))
+        times = timed(means, partial(loop, path, np.mean))
+        work = f"`open_deposit` and `map(np.mean, raw=True)` of {name}, both fresh, {threads}"
+        yield Result(work, "pyarrow loop, 1 thread", *times, 0.8)
+
+    measure = partial(fresh, folder, cx.Deposit.measure)
+    found = measure()[["count", "sum", "mean", "min", "max", "std"]].to_dataarray().T
+    np.testing.assert_allclose(found, loop(path, statistics))
+    with dask.config.set(scheduler="synchronous"):
+        (alone,) = timed(measure)
+    ours, peer = timed(measure, partial(loop, path, statistics))
+    for seconds, used, target in (ours, threads, 2), (alone, "1 thread", None):
+        work = f"`open_deposit` and `measure()`, both fresh, {used}"
+        yield Result(work, "pyarrow loop, 1 thread", seconds, peer, target)
 
 
 def opening(root):
@@ -105,24 +129,32 @@ def opening(root):
     def columns():
         return pq.read_table(folder / "data.parquet", columns=small)
 
-    times = timed(lambda: xr.open_dataset(folder / "data.parquet", engine="crab"), columns, repeats=11)
-    yield Result("`open_dataset`", "pyarrow, small columns", *times, 5, True)
+    close = cx.open_deposit(folder).close
+    times = timed(
+        lambda: xr.open_dataset(folder / "data.parquet", engine="crab"), columns, repeats=11, before=close
+    )
+    yield Result("`open_dataset`, both fresh", "pyarrow, small columns", *times, 5, True)
     times = timed(
         lambda: xr.open_dataset(folder, engine="crab"),
         lambda: (columns(), pq.read_table(folder / "regions.parquet")),
         repeats=11,
+        before=close,
     )
-    yield Result("`open_dataset` with 50,000 regions", "pyarrow, the same and the log", *times, 5, True)
+    yield Result(
+        "`open_dataset` with 50,000 regions, both fresh", "pyarrow, the same and the log", *times, 5, True
+    )
 
 
 def replay(root):
-    path = made(root / "log-1000000.parquet", partial(workloads.write_log, count=10**6))
     query = """select udt, extents, origin_extents, arg_max(uuid, last_modified), arg_max(field_taxon, last_modified),
         arg_max(field_score, last_modified) from read_parquet(?) group by all"""
-    times = timed(
-        lambda: cx.open_deposit(path).regions, lambda: duckdb.sql(query, params=[str(path)]).to_arrow_table()
-    )
-    yield Result("Replay of 1,000,000 rows", "DuckDB `arg_max`", *times, 2, True)
+    for count in 300_000, 10**6:
+        path = made(root / f"log-{count}.parquet", partial(workloads.write_log, count=count))
+        times = timed(
+            lambda path=path: cx.open_deposit(path).regions,
+            lambda path=path: duckdb.sql(query, params=[str(path)]).to_arrow_table(),
+        )
+        yield Result(f"Replay of {count:,} rows, both fresh", "DuckDB `arg_max`", *times, 2, True)
 
 
 _MEASURE = """
@@ -167,9 +199,9 @@ def scaling(root):
             for n in (count, count // 10)
         ]
         times, memory = zip(*(map(float, run.stdout.split()) for run in runs), strict=True)
-        yield Result(f"Opening {count:,} {name}: time", "a tenth as many", *times, 12, True)
+        yield Result(f"Opening {count:,} {name}: time, both fresh", "a tenth as many", *times, 12, True)
         yield Result(
-            f"Opening {count:,} {name}: memory",
+            f"Opening {count:,} {name}: rise in memory",
             "a tenth as many",
             *memory,
             12,
@@ -178,4 +210,4 @@ def scaling(root):
         )
 
 
-SUITES = [reads, compute, opening, replay, scaling]
+SUITES = [first_reads, reads, compute, opening, replay, scaling]

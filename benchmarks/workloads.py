@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import json
 import subprocess
 
 import imageio_ffmpeg
@@ -94,51 +93,6 @@ def write_log(path, count):
         "field_score": random.random(count),
     }
     pq.write_table(pa.table(columns), path, row_group_size=131072)
-
-
-def write_many(folder, count, each=25_000):
-    """Write tiny images with one whole region each, in pairs of files, from columns."""
-    random = np.random.default_rng(0)
-    folder.mkdir()
-
-    def noise(width, rows):
-        buffers = [None, pa.py_buffer(random.bytes(width * rows))]
-        return pa.Array.from_buffers(pa.binary(width), rows, buffers).cast(pa.binary())
-
-    for first in range(0, count, each):
-        names = [udt(i) for i in range(first, min(first + each, count))]
-        rows, binaries = len(names), [cx.binary_udt(name) for name in names]
-        listed = b"".join(sorted({b"\x02" + binary[1:21] for binary in binaries}))
-
-        def same(value, kind=None, rows=rows):
-            return pa.repeat(pa.scalar(value, kind), rows)
-
-        shared = {
-            "udt": names,
-            "udt_bin": binaries,
-            "sha256": noise(32, rows),
-            "last_modified": same(START + first, pa.uint64()),
-        }
-        extents = same([4, 4], pa.list_(pa.uint64()))
-        data = {
-            "data": noise(16, rows),
-            "extents": extents,
-            "mime_type": same("application/octet-stream"),
-            "numerical_format": same("uint8"),
-            "domain_types": same(json.dumps(TYPES)),
-            "value_domain": same("magnitude"),
-        }
-        log = {
-            "uuid": noise(16, rows),
-            "extents": same([0, 4, 0, 4], pa.list_(pa.uint64())),
-            "origin_extents": extents,
-            "annotation_software": same("urn:synthetic:benchmark"),
-            "field_taxon": pa.array([f"taxon {i}" for i in range(40)]).take(random.integers(0, 40, rows)),
-        }
-        for kind, key, columns in ("DATA", "contains_udts", data), ("ANNOTATION", "references_udts", log):
-            table = pa.table(shared | columns, metadata={"data_type": f"CRAB_{kind}_V1", key: listed})
-            repeated = [name for name in columns if name not in ("data", "uuid")]
-            pq.write_table(table, folder / f"{kind.lower()}-{first:09}.parquet", use_dictionary=repeated)
 
 
 def write_video(path, frames):

@@ -60,6 +60,8 @@ def open_groups(
     groups = access.stack_groups(deposit, udt is not None, sha256, group, tree or timeline)
     if timeline:
         groups = timed_groups(groups, access.label(deposit), collected, tree)
+    elif deposit is not source:
+        access.unload(deposit, groups)
     found = {name: members for name, members in groups.items() if name}
     if found and (unknown := set(shape or ()) - {dim for members in found.values() for dim in members.dims}):
         label = next(iter(found.values())).label

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from crab_xarray.deposit import groups, summary
+from crab_xarray.deposit.capacity import release_memory
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.deposit.groups import Group, listing
 from crab_xarray.deposit.listing import Listing, Records, list_history, list_regions
@@ -27,6 +28,14 @@ def stack_groups(dep: Deposit, named: bool, sha256: Any, group: str | None, tree
     found = groups.choose(dep._view, named, sha256, group, tree)
     dep._checked()
     return found
+
+
+def unload(dep: Deposit, found: Mapping[str, Group]) -> None:
+    """Free a deposit's catalogue and log before its groups' coordinates are made, which take as much again."""
+    for group in found.values():
+        group.detach()
+    rows, dep._loaded = len(dep._view.contents.entry_ids), None
+    release_memory(rows)
 
 
 def closer(dep: Deposit) -> Any:

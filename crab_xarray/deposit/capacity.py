@@ -44,9 +44,10 @@ def memory_limit() -> float:
 
 
 def release_memory(rows: int) -> None:
-    """After work on this many rows, hand back what Arrow has freed, which NumPy and Python cannot reuse."""
+    """After work on this many rows, hand back what is free: Arrow, NumPy and Python share no heap."""
     if rows >= _MANY_ROWS:
         pa.default_memory_pool().release_unused()
+        pa.system_memory_pool().release_unused()  # the C library's, which NumPy uses
 
 
 def fits(rows: int) -> bool:

@@ -192,10 +192,10 @@ def map_entries(view: View, func: Callable[..., Any], raw: bool) -> xr.Dataset:
 
     content = (catalogue.data_rows.take(rows).fingerprint(), func, raw, dtypes)
     arrays = _columns("map", content, nbytes, dtypes, _run_map, lambda part: (*job(rows[part]), dtypes))
-    coords = tables.identity(contents, contents.entry_id[rows], rows)
+    coords = tables.Identity(contents, contents.entry_id[rows], rows).columns()
     if clash := sorted(set(coords) & set(arrays)):
         raise InvalidError(f"the mapped function cannot name a result {clash[0]!r}: that is a coordinate")
-    coords |= tables.entry_fields(view, contents.entry_id[rows], arrays)
+    coords |= tables.entry_fields(tables.entry_values(view, contents.entry_id[rows]), arrays)
     return _along("entry", arrays, coords)
 
 
@@ -277,11 +277,11 @@ def measure_regions(view: View) -> xr.Dataset:
         "region_entry": names[placed.entry],
         "size_units": units,
     }
-    coords |= (described := tables.region_fields(view, placed.regions, coords))
+    coords |= (described := tables.region_fields(contents.replay.fields, placed.regions, coords))
     # The bare names too, so that groupby("taxon") reads as it does along entries.
     bare = {name.removeprefix("region_"): values for name, values in described.items()}
     coords = {name: values for name, values in bare.items() if name not in arrays} | coords
-    own = tables.entry_fields(view, entry_ids, ())
+    own = tables.entry_fields(tables.entry_values(view, entry_ids), ())
     coords |= {label: own[name][placed.entry] for name, label in tables.entry_labels(own, coords).items()}
     result = _along("region", arrays, coords)
     if len(distinct := set(units)) == 1 and (unit := distinct.pop()):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import call
@@ -124,16 +124,12 @@ def _row_numbers(file: CrabFile, groups: Sequence[int]) -> np.ndarray:
     return np.flatnonzero(np.repeat(np.isin(np.arange(len(counts)), groups), counts))
 
 
-def _read_all(
-    source: Source, files: list[CrabFile], plan: Plan, count: int
-) -> tuple[list[pa.Table], list[np.ndarray]]:
+def _read_each(source: Source, files: list[CrabFile], plan: Plan) -> Iterator[tuple[pa.Table, np.ndarray]]:
     def read(file: CrabFile) -> tuple[pa.Table, np.ndarray]:
         return source.read(file, plan.get(file, []))
 
     # Arrow reads a local file on its own threads, and each further thread would keep a heap of its own.
-    found = concurrently(read, files, source.remote)
-    release_memory(count)
-    return [table for table, _ in found], [numbers for _, numbers in found]
+    return iter(concurrently(read, files)) if source.remote else map(read, files)
 
 
 class Contents:
@@ -148,24 +144,38 @@ class Contents:
         logs = source.of_kind(ANNOTATION_TYPE)
 
         check_fit(source.label, count := source.count_rows(plan))
-        tables, numbers = _read_all(source, data + logs, plan, count)
-        names = self._names = Names(tables)
-        split, large = sum(map(len, numbers[: len(data)])), count > MANY_ROWS
-        parts = [(file, tables[i].drop_columns(list(FORMS)), numbers[i]) for i, file in enumerate(data)]
-        del tables[: len(data)], numbers[: len(data)]
+        found = list(_read_each(source, data, plan))
+        names = self._names = Names([table for table, _ in found])
+        parts = [
+            (file, t.drop_columns(list(FORMS)), rows) for file, (t, rows) in zip(data, found, strict=True)
+        ]
+        del found
+        release_memory(count)
+        udt, udt_bin = names.first.values()
+        self.catalogue: Catalogue = build_catalogue(parts, udt, udt_bin, source.prefixes, source.verify)
+        del parts
+        release_memory(count)
 
-        def order_log() -> None:
+        tables, numbers, split = [], [], len(udt)
+        for table, rows in _read_each(source, logs, plan):
+            names.add(table)
+            # The log asks only which rows have a UDT.
+            tables.append(
+                table.drop_columns(list(FORMS)).append_column(
+                    "udt", pc.if_else(table["udt"].is_valid(), True, None)
+                )
+            )
+            numbers.append(rows)
+
+        def order_log() -> tuple[Log, np.ndarray]:
             forms = {form: partial(names.of, form, slice(split, None)) for form in FORMS}
-            self.log = Log(tables, [file.label for file in logs], numbers, forms)
+            log = Log(tables, [file.label for file in logs], numbers, forms)
             tables.clear()
-            self._ordered = self.log.ordered(source.as_of)
+            return log, log.ordered(source.as_of)
 
         # Both are long on many rows, and mostly release the GIL. Beside data, memory matters more than time.
-        self.entry_ids, _ = concurrently(call, [names.ids, order_log], large and not split)
-        release_memory(count)
-        udt, udt_bin = (names.of(form, slice(split)) for form in FORMS)
-        self.catalogue: Catalogue = build_catalogue(parts, udt, udt_bin, source.prefixes, source.verify)
-        parts.clear()
+        jobs, threads = [names.ids, order_log], count > MANY_ROWS and not split
+        self.entry_ids, (self.log, self._ordered) = concurrently(call, jobs, threads)
         release_memory(count)
         self.entry_id, self.log_entry_id = np.split(self.entry_ids, [len(self.catalogue)])
         self.count = int(self.entry_ids.max(initial=-1)) + 1

@@ -5,9 +5,11 @@ from __future__ import annotations
 import binascii
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from crab_xarray.annotations import fields
@@ -45,20 +47,49 @@ class Group:
         return cls(view, view.contents.entry_id[rows], rows, data_rows.extents[rows, : len(dims)], dims)
 
     def __len__(self) -> int:
-        return len(self._ids)
+        return len(self.extents)
+
+    def detach(self) -> None:
+        """Take all that the methods need from the catalogue and the log, so that those can be freed."""
+        for name in ("_boxes", "_identity", "_extras", "_derivations", "_entry_values", "_region_values"):
+            getattr(self, name)
+        del self._view, self._rows, self._ids
 
     def identity(self) -> dict[str, np.ndarray]:
-        return tables.identity(self._view.contents, self._ids, self._rows)
+        return self._identity.columns()
 
     def extras(self) -> tuple[list[dict[str, Any]], np.ndarray]:
         """Give the distinct ``x_xarray`` cells, and which of them each entry has."""
+        return self._extras
+
+    def derivations(self) -> bytes:
+        """Give, for each derived entry, its SHA-256 and then that of the rendition it was made from."""
+        return self._derivations
+
+    def boxes(self) -> EntryBoxes:
+        return self._boxes
+
+    @cached_property
+    def _identity(self) -> tables.Identity:
+        return tables.Identity(self._view.contents, self._ids, self._rows)
+
+    @cached_property
+    def _entry_values(self) -> dict[str, pa.Array | None]:
+        return tables.entry_values(self._view, self._ids)
+
+    @cached_property
+    def _region_values(self) -> dict[str, pa.Array]:
+        return dict(self._view.contents.replay.fields)
+
+    @cached_property
+    def _extras(self) -> tuple[list[dict[str, Any]], np.ndarray]:
         catalogue = self._view.contents.catalogue
         numbers = catalogue.extra[[] if self._rows is None else self._rows]
         present = np.bincount(numbers) > 0
         return [catalogue.extras[n] for n in np.flatnonzero(present)], (np.cumsum(present) - 1)[numbers]
 
-    def derivations(self) -> bytes:
-        """Give, for each derived entry, its SHA-256 and then that of the rendition it was made from."""
+    @cached_property
+    def _derivations(self) -> bytes:
         catalogue = self._view.contents.catalogue
         if self._rows is None or not len(rows := self._rows[valid(catalogue.derived_from)[self._rows]]):
             return b""
@@ -68,18 +99,19 @@ class Group:
         own = columnar.byte_matrix(catalogue.data_rows.sha256.take(rows), 32)
         return np.hstack([own, digests.reshape(-1, 32)]).tobytes()
 
-    def boxes(self) -> EntryBoxes:
+    @cached_property
+    def _boxes(self) -> EntryBoxes:
         return place(self._view, self._ids, self.extents, np.full(len(self), len(self.dims)))
 
     def entry_fields(self, taken: Collection[str]) -> dict[str, np.ndarray]:
-        return tables.entry_fields(self._view, self._ids, taken)
+        return tables.entry_fields(self._entry_values, taken)
 
     def region_fields(
         self, boxes: EntryBoxes, taken: Collection[str]
     ) -> tuple[dict[str, np.ndarray], list[str]]:
         """Give the coordinates ``region_<field>``, and name those in which numbers became text."""
-        found = tables.region_fields(self._view, boxes.regions, taken)
-        pairs = zip(found.items(), self._view.contents.replay.fields.values(), strict=True)
+        found = tables.region_fields(self._region_values, boxes.regions, taken)
+        pairs = zip(found.items(), self._region_values.values(), strict=True)
         return found, [name for (name, v), array in pairs if v.dtype == object and fields.is_spelt_out(array)]
 
 

@@ -16,9 +16,12 @@ FORMS = {"udt": pa.string(), "udt_bin": pa.binary()}
 _BLOCK = 2**15  # rows whose temporaries stay in the processor's cache
 
 
-def _all_differ(numbers: np.ndarray) -> bool:
-    numbers = np.sort(numbers)
-    return bool((numbers[1:] != numbers[:-1]).all())
+def _distinct(text: pa.Array) -> bool:
+    if (ends := columnar.hash_ends(text, 32)) is not None:
+        ends.sort()
+        if (ends[1:] != ends[:-1]).all():
+            return True
+    return len(text.unique()) == len(text)
 
 
 def _agreed(blocks: dict[str, list[pa.Array]]) -> tuple[np.ndarray, dict[str, pa.Array]] | None:
@@ -27,7 +30,7 @@ def _agreed(blocks: dict[str, list[pa.Array]]) -> tuple[np.ndarray, dict[str, pa
     if not hashes or any(part is None for part in hashes):
         return None
     starts = np.cumsum([0, *map(len, blocks["udt"])])
-    ids = pd.factorize(np.concatenate(hashes))[0].astype(np.int64, copy=False)  # type: ignore[arg-type]
+    ids = pd.factorize(np.concatenate(hashes), size_hint=int(starts[-1]) // 2)[0].astype(np.int64, copy=False)  # type: ignore[arg-type]
     # Ids count up in order of first appearance, so an entry's first row raises their maximum.
     first = np.diff(np.maximum.accumulate(ids), prepend=-1) > 0
     rows = list(map(slice, starts, starts[1:]))
@@ -38,37 +41,67 @@ def _agreed(blocks: dict[str, list[pa.Array]]) -> tuple[np.ndarray, dict[str, pa
         for part, own, new in pairs:
             if not new and not (found := columnar.take(held[form], ids[own])).equals(part.cast(found.type)):
                 return None
-    ends = columnar.hash_ends(text := held["udt"], 32)
-    distinct = (ends is not None and _all_differ(ends)) or len(text.unique()) == len(text)
-    return (ids, held) if distinct else None
+    return (ids, held) if _distinct(held["udt"]) else None
 
 
 class Names:
-    """Both forms of each row's UDT, for the rows of some tables in turn.
+    """Both forms of each row's UDT, for the rows of the data's tables and then of those that are added.
 
     Rows that share a UDT, as text or as bytes, share an id. Any thread may be the one that works them out.
+    ``first`` has both forms of the data's rows.
     """
 
     def __init__(self, tables: Sequence[pa.Table]) -> None:
-        self._blocks = {
-            form: [plain(t[form][at : at + _BLOCK]) for t in tables for at in range(0, len(t), _BLOCK)]
+        self.first = self._held = {
+            form: joined([plain(table[form]) for table in tables] or [pa.array([], kind)])
+            for form, kind in FORMS.items()
+        }
+        hashes = columnar.hash_ends(self._held["udt_bin"], 20)
+        index = None if hashes is None else pd.Index(hashes, copy=False)
+        usual = index is not None and index.is_unique and _distinct(self._held["udt"])
+        self._index = index if usual else None
+        self._added: list[np.ndarray | pa.Table] = []
+        self._ids: np.ndarray | None = None
+        self._lock = threading.Lock()
+
+    def _places(self, table: pa.Table) -> np.ndarray | None:
+        """Give the data row that spells both UDTs as each of these rows does, if there always is one."""
+        if self._index is None or (hashes := columnar.hash_ends(plain(table["udt_bin"]), 20)) is None:
+            return None
+        if (places := self._index.get_indexer(hashes)).min() < 0:
+            return None
+        found = {form: columnar.take(self._held[form], places) for form in FORMS}
+        return places if all(a.equals(plain(table[f]).cast(a.type)) for f, a in found.items()) else None
+
+    def add(self, table: pa.Table) -> None:
+        """Add rows of the log. Where they repeat the data's UDTs, as is usual, only places are kept."""
+        for at in range(0, len(table), _BLOCK):
+            block = table.select(list(FORMS))[at : at + _BLOCK]
+            self._added.append(block if (places := self._places(block)) is None else places)
+
+    def _number(self) -> np.ndarray:
+        held, added = self._held, self._added
+        if self._index is not None and all(isinstance(part, np.ndarray) for part in added):
+            self._place = np.concatenate([np.arange(len(self._index)), *added])
+            return self._place
+        blocks = {
+            form: [held[form][at : at + _BLOCK] for at in range(0, len(held[form]), _BLOCK)]
+            + [columnar.take(held[form], p) if isinstance(p, np.ndarray) else plain(p[form]) for p in added]
             for form in FORMS
         }
-        self._lock = threading.Lock()
+        if agreed := _agreed(blocks):
+            self._place, self._held = agreed
+            return self._place
+        self._held = {form: joined(blocks[form] or [held[form]]) for form in FORMS}
+        self._place = np.arange(len(self._held["udt"]))
+        return columnar.identities(*self._held.values())
 
     def ids(self) -> np.ndarray:
         """Give each row's entry id; they count up from 0 in order of first appearance."""
         with self._lock:
-            if self._blocks:
-                if agreed := _agreed(self._blocks):
-                    self._ids, self._held = agreed
-                    self._place = self._ids
-                else:
-                    self._held = {f: joined(self._blocks[f] or [pa.array([], t)]) for f, t in FORMS.items()}
-                    self._ids = columnar.identities(*self._held.values())
-                    self._place = np.arange(len(self._ids))
-                self._blocks = {}
-        return self._ids
+            if self._ids is None:
+                self._ids, self._index, self._added = self._number(), None, []
+            return self._ids
 
     def of(self, form: str, rows: np.ndarray | slice = slice(None)) -> pa.Array:
         """Give the ``udt`` or ``udt_bin`` of rows."""

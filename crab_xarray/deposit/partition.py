@@ -14,7 +14,7 @@ import cloudpickle
 import numpy as np
 import pyarrow as pa
 
-from crab_xarray.annotations.log import tidy_log
+from crab_xarray.annotations.log import REPEATED, tidy_log
 from crab_xarray.deposit.catalogue import SMALL_COLUMNS, read_rows
 from crab_xarray.deposit.column_types import conformed
 from crab_xarray.deposit.contents import Contents, Plan, Source, View
@@ -160,24 +160,24 @@ class PartitionSource(Source):
     def everything(self) -> Plan:
         return {file: list(piece.groups) for file, piece in self.pieces.items()}
 
-    def _numbered(self, file: CrabFile, names: Sequence[str], groups: Sequence[int]) -> pa.Table:
+    def _numbered(self, file: CrabFile, names: Sequence[str], coded: bool, groups: Sequence[int]) -> pa.Table:
         if file.kind == DATA_TYPE:
-            table = read_rows(file, groups, names)
+            table = read_rows(file, groups, names, coded)
         else:
             with naming(file.label):
-                table = tidy_log(file.footer.read(names, groups))
+                table = tidy_log(file.footer.read(names, groups, REPEATED if coded else ()), coded)
         return table.append_column(ROW, pa.array(row_numbers(file, groups)))
 
     def rows(
-        self, file: CrabFile, groups: Sequence[int], wanted: Collection[str]
+        self, file: CrabFile, groups: Sequence[int], wanted: Collection[str], coded: bool = False
     ) -> tuple[pa.Table, np.ndarray]:
-        """Read some columns, tidy, and give each row's number in its file."""
+        """Read some columns, tidy, and give each row's number in its file. See `read_rows` for ``coded``."""
         piece, partition = self.pieces[file], self.partition
         names = tuple(
             name for name in file.footer.leaves if name in wanted and not name.startswith("__index_level_")
         )
-        read = partial(self._numbered, file, names)
         scattered = sorted(set(groups) & set(piece.scattered))
+        read = partial(self._numbered, file, names, coded and not scattered)
         table = read(sorted(set(groups) - set(scattered)))
         if piece.shared and file.kind != DATA_TYPE:
             table = self._own(table)
@@ -194,8 +194,8 @@ class PartitionSource(Source):
 
     def read(self, file: CrabFile, groups: Sequence[int]) -> tuple[pa.Table, np.ndarray]:
         if file.kind == DATA_TYPE:
-            return self.rows(file, groups, set(SMALL_COLUMNS) - self.skipped)
-        table, numbers = self.rows(file, groups, set(file.footer.leaves) - self.skipped)
+            return self.rows(file, groups, set(SMALL_COLUMNS) - self.skipped, coded=True)
+        table, numbers = self.rows(file, groups, set(file.footer.leaves) - self.skipped, coded=True)
         return conformed(
             table, pa.schema(c for c in self.partition.types if c.name not in self.skipped)
         ), numbers

@@ -13,7 +13,6 @@ import pyarrow.compute as pc
 
 from crab_xarray.annotations import fields
 from crab_xarray.annotations.audit import field_labels, with_fields
-from crab_xarray.deposit.capacity import release_memory
 from crab_xarray.deposit.contents import Contents, View
 from crab_xarray.deposit.placing import extents_of, place
 from crab_xarray.model import columnar
@@ -57,32 +56,37 @@ def samples_of(contents: Contents, entry_ids: np.ndarray) -> tuple[np.ndarray, d
     return np.where(codes < 0, len(distinct), codes), {k: [*texts, ""] for k, texts in described.items()}
 
 
-def identity(contents: Contents, entry_ids: np.ndarray, rows: np.ndarray | None) -> dict[str, np.ndarray]:
-    """Give the UDT, time, sample, instrument and hash of entries; ``rows`` is None for those without data."""
-    codes, samples = samples_of(contents, entry_ids)
-    release_memory(len(contents.entry_ids))
-    catalogue = contents.catalogue
-    if rows is None:
-        collected = contents.udt_times(entry_ids)
-        drawn_on = contents.replay.drawn[
-            columnar.first_of(contents.replay.region_entry_id, contents.count)[entry_ids]
-        ]
-        digests = contents.log.columns["sha256"].take(drawn_on)
-    else:
-        collected, digests = catalogue.collected[rows], columnar.take(catalogue.data_rows.sha256, rows)
-    return {
-        "entry": strings(contents.names(entry_ids)),
-        "collected": collected.astype("datetime64[us]"),
-        "sample": columnar.objects(samples["short"])[codes],
-        "instrument": columnar.objects(samples["instrument"])[codes],
-        "sha256": hex_strings(digests),
-    }
+class Identity:
+    """The UDT, time, sample, instrument and hash of entries; ``rows`` is None for those without data.
+
+    It does not keep the contents, so they can be freed before the values become Python strings.
+    """
+
+    def __init__(self, contents: Contents, entry_ids: np.ndarray, rows: np.ndarray | None) -> None:
+        self._codes, self._samples = samples_of(contents, entry_ids)
+        self._names, catalogue = contents.names(entry_ids), contents.catalogue
+        if rows is None:
+            self._collected = contents.udt_times(entry_ids)
+            first = columnar.first_of(contents.replay.region_entry_id, contents.count)[entry_ids]
+            self._digests = contents.log.columns["sha256"].take(contents.replay.drawn[first])
+        else:
+            self._collected = catalogue.collected[rows]
+            self._digests = columnar.take(catalogue.data_rows.sha256, rows)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        return {
+            "entry": strings(self._names),
+            "collected": self._collected.view("datetime64[us]"),
+            "sample": columnar.objects(self._samples["short"])[self._codes],
+            "instrument": columnar.objects(self._samples["instrument"])[self._codes],
+            "sha256": hex_strings(self._digests),
+        }
 
 
 def entry_frame(view: View) -> pd.DataFrame:
     contents, rows = view.contents, view.rows
     data_rows = contents.catalogue.data_rows
-    known = identity(contents, contents.entry_id[rows], rows)
+    known = Identity(contents, contents.entry_id[rows], rows).columns()
 
     def per_layout(describe: Any) -> np.ndarray:
         return columnar.objects(map(describe, data_rows.layouts))[data_rows.layout[rows]]
@@ -168,19 +172,26 @@ def entry_labels(names: Iterable[str], taken: Collection[str]) -> dict[str, str]
     return labels
 
 
-def entry_fields(view: View, entry_ids: np.ndarray, taken: Collection[str]) -> dict[str, np.ndarray]:
-    """Give each entry the fields of its region that covers it whole, be that region selected or not."""
-    replay, found = view.contents.replay, {}
-    for name, label in _storable(replay.fields, {*taken, *RESERVED}).items():
+def entry_values(view: View, entry_ids: np.ndarray) -> dict[str, pa.Array | None]:
+    """Give each field of the regions that cover entries whole, selected or not; None if none has it."""
+    replay, found = view.contents.replay, dict[str, Any]()
+    for name, values in replay.fields.items():
+        regions = replay.describing(name, entry_ids)
         # With no entry to tell which fields describe whole entries, any of them may.
-        if (regions := replay.describing(name, entry_ids)).max(initial=-1) >= 0 or not len(entry_ids):
-            found[label] = fields.to_coordinate(columnar.take(replay.fields[name], regions))
+        found[name] = columnar.take(values, regions) if not len(regions) or regions.max() >= 0 else None
     return found
 
 
-def region_fields(view: View, regions: np.ndarray, taken: Collection[str]) -> dict[str, np.ndarray]:
-    """Give the coordinates ``region_<field>``."""
-    values: Mapping[str, pa.Array] = view.contents.replay.fields
+def entry_fields(values: Mapping[str, pa.Array | None], taken: Collection[str]) -> dict[str, np.ndarray]:
+    """Give `entry_values` as coordinates."""
+    labels = _storable(values, {*taken, *RESERVED})
+    return {labels[name]: fields.to_coordinate(array) for name, array in values.items() if array is not None}
+
+
+def region_fields(
+    values: Mapping[str, pa.Array], regions: np.ndarray, taken: Collection[str]
+) -> dict[str, np.ndarray]:
+    """Give the coordinates ``region_<field>``, from the fields of a replay."""
     used = {name.removeprefix("region_") for name in taken if name.startswith("region_")} | {"entry"}
     labels = _storable(values, used)
     return {

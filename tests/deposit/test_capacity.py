@@ -22,13 +22,17 @@ BINARIES = [*map(binary, TEXTS[:3]), b"\x03\0" + binary(udt(0))[2:], None]
 pairs = st.sampled_from([(i, i) for i in range(3)] * 8 + [(a, b) for a in range(5) for b in range(5)])
 
 
-@given(st.lists(st.lists(pairs, max_size=4), min_size=1, max_size=3))
-def test_udts_held_once_equal_those_of_each_row(files):
+@given(st.lists(pairs, max_size=4, unique=True), st.lists(st.lists(pairs, max_size=3), max_size=2))
+def test_udts_held_once_equal_those_of_each_row(data, logs):
+    files = [data, *logs]
+
     def table(rows):
         forms = [TEXTS[a] for a, _ in rows], [BINARIES[b] for _, b in rows]
         return pa.table(list(forms), schema=pa.schema(names.FORMS))
 
-    held, whole = names.Names([*map(table, files)]), table([row for rows in files for row in rows])
+    held, whole = names.Names([table(files[0])]), table([row for rows in files for row in rows])
+    for rows in files[1:]:
+        held.add(table(rows))
     assert held.ids().tolist() == columnar.identities(*whole.columns).tolist()
     assert {form: held.of(form).to_pylist() for form in names.FORMS} == whole.to_pydict()
 
