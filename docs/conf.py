@@ -23,5 +23,9 @@ html_sidebars = {"index": [], "tutorial": []}
 html_theme_options = {
     "show_toc_level": 2,
     # The other pages are short, and their examples need the width.
-    "secondary_sidebar_items": {"reference/*": ["page-toc"], "**": []},
+    "secondary_sidebar_items": {"**": []}
+    | {
+        f"reference/{page}": ["page-toc"]
+        for page in ("package", "deposit", "accessor", "formats", "commands")
+    },
 }
