@@ -123,8 +123,11 @@ def test_a_persons_real_labels_lie_over_the_classifiers(imported):
     assert "urn:ifcb:classifier:SMHI%20NIVA%20ResNet50%20V5" in set(dep.history()["software"])
 
 
-def test_a_fast_run_is_allowed_for_on_request(real):
+def test_a_fast_run_is_allowed_for_on_request(real, tmp_path):
     sample = real / "ifcb/raw/D20180712T065600_IFCB114"
+    ifcb.to_crab(sample, tmp_path, fast_flow=False)
+    ifcb.to_crab(sample, tmp_path, dep=cx.open_deposit(tmp_path), fast_flow=True)
+    assert labels(tmp_path, "ml_analyzed") == pytest.approx(dict.fromkeys((2, 3), 5 * 0.3862199541666667))
     assert ifcb.read(sample, fast_flow=True)["ml_analyzed"][0] == pytest.approx(5 * 0.3862199541666667)
 
 
