@@ -18,7 +18,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from harness import Result, made, size
+from harness import Result, bytes_under, made
 
 SCALE = float(os.environ.get("CRAB_BENCH_SCALE", 1))
 PER_SAMPLE, TAXA, SIDE, START = 25_000, 40, 4, 1_750_000_000
@@ -215,9 +215,8 @@ def partitions(root):
     )
     work = f"Counts by taxon, {SAMPLES * PER_SAMPLE:,} entries in {SAMPLES} pairs of files, fresh"
     yield Result(work, "DuckDB's `arg_max` by region", ours, theirs, 3, True)
-    yield Result(
-        "Peak memory of those counts", "the limit", max(r[0]["peak"] for r in rounds), 1.5e9, 1, True, size
-    )
+    peaks = [max(run["peak"] for run in runs) for runs in zip(*rounds, strict=True)]
+    yield bytes_under(1.5e9, "Peak memory of those counts", "DuckDB's", *peaks[:2])
     work = f"The counts from one shuffled log over {SAMPLES} samples, fresh"
     yield Result(work, "a log for each sample", mixed, ours, 3, True)
 
@@ -231,18 +230,18 @@ def million(root):
     times = (statistics.median(run["seconds"] for run in runs) for runs in (ours, theirs))
     work = f"`open_dataset` on {samples * PER_SAMPLE:,} entries with regions, both fresh"
     yield Result(work, "pyarrow, small columns and the log", *times, 5, True)
-    yield Result(
-        "Peak memory of that process", "the limit", max(run["peak"] for run in ours), 9e8, 1, True, size
-    )
+    peaks = (max(run["peak"] for run in runs) for runs in (ours, theirs))
+    yield bytes_under(9e8, "Peak memory of that process", "the same peer's", *peaks)
 
 
 def archive(root):
     small, large = (fresh(on_two_workers, paired(root.resolve(), count)) for count in (SAMPLES, 10 * SAMPLES))
     assert large["answer"] == 10 * small["answer"] == 10 * SAMPLES * PER_SAMPLE
     work = f"Counts and a `map_partitions` mean of {large['answer']:,} entries, on two fresh workers of 2 GB"
-    yield Result(work, f"itself at {small['answer']:,}", large["seconds"], small["seconds"], 12, True)
-    yield Result("Peak memory of that client", "the limit", large["peak"], 5e8, 1, True, size)
-    yield Result("The larger of its two graphs", "the limit", large["graph"], 5e6, 1, True, size)
+    peer = f"itself at {small['answer']:,}"
+    yield Result(work, peer, large["seconds"], small["seconds"], 12, True)
+    yield bytes_under(5e8, "Peak memory of that client", peer, large["peak"], small["peak"])
+    yield bytes_under(5e6, "The larger of its two graphs", peer, large["graph"], small["graph"])
 
 
 SUITES = [partitions, million, archive]

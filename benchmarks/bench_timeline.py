@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import soundfile
-from harness import Result, made, size
+from harness import Result, bytes_under, made
 
 import crab_xarray as cx
 
@@ -67,9 +67,7 @@ check = ds.data.sel(time=slice({first}, {first} + 10)).values.sum()"""
     assert ours[2] == peer[2]
     work = "Open 100,000 recordings as a timeline and read 10 s, fresh"
     yield Result(work, "the same without `timeline`", ours[0], peer[0], 2, True)
-    yield Result(
-        f"{work}: peak memory", "the same without `timeline`", ours[1], peer[1], 500e6 / peer[1], True, size
-    )
+    yield bytes_under(500e6, f"{work}: peak memory", "the same without `timeline`", ours[1], peer[1])
 
 
 def spectra(root):
@@ -95,7 +93,7 @@ check = np.mean(np.array(found)[:, 2:-2])"""
         "soundfile and SciPy loop, one thread",
     )
     yield Result(work, name, ours[0], peer[0], 1.5)
-    yield Result(f"{work}: peak memory", name, ours[1], peer[1], 1e9 / peer[1], True, size)
+    yield bytes_under(1e9, f"{work}: peak memory", name, ours[1], peer[1])
 
 
 SUITES = [mooring, spectra]

@@ -63,4 +63,9 @@ class Result:
         )
 
 
+def bytes_under(limit, work, peer_name, ours, peer):
+    """Compare two sizes, where the target is a number of bytes rather than a ratio."""
+    return Result(work, peer_name, ours, peer, limit / peer, True, size)
+
+
 HEADER = "| Work | Peer | Ours | Peer's | Ratio |\n|---|---|---|---|---|"
