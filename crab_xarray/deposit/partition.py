@@ -160,6 +160,16 @@ class PartitionSource(Source):
     def everything(self) -> Plan:
         return {file: list(piece.groups) for file, piece in self.pieces.items()}
 
+    def count_rows(self, plan: Plan) -> int:
+        # Of the row groups that it shares, it holds only data that is not scattered in full.
+        others = sum(
+            rows_in(file, group)
+            for file, piece in self.pieces.items()
+            if file.kind == DATA_TYPE
+            for group in set(piece.shared) - set(piece.scattered)
+        )
+        return min(super().count_rows(plan), self.partition.rows + others)
+
     def _numbered(self, file: CrabFile, names: Sequence[str], coded: bool, groups: Sequence[int]) -> pa.Table:
         if file.kind == DATA_TYPE:
             table = read_rows(file, groups, names, coded)

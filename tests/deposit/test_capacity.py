@@ -121,3 +121,16 @@ def test_a_partition_does_all_that_a_deposit_does(tmp_path):
         found.append(cx.open_deposit([tmp_path / "in", tmp_path / "notes"]).regions)
     pd.testing.assert_frame_equal(*found)
     assert found[0].seen.count() == 4
+
+
+@pytest.mark.parametrize("shuffled_data", [False, True])
+def test_a_partition_is_charged_only_for_its_share_of_a_shuffled_file(shuffled_data, tmp_path, monkeypatch):
+    names = [udt(i, sample) for i in range(2) for sample in range(6)]
+    save(tmp_path / "log.parquet", [note(name, (0, 2, 0, 2), (2, 2), label="a") for name in names])
+    rows = [entry(name, noise(2, 2)) for name in (names if shuffled_data else names[::6] + names[1:6])]
+    save(tmp_path / "data.parquet", rows, row_group_size=12 if shuffled_data else 1)
+    monkeypatch.setattr(capacity, "memory_limit", lambda: 6 * capacity.ROW_BYTES)
+    dep = cx.open_deposit(tmp_path)
+    assert dep.table(lazy=True, max_rows=4).label.count().compute() == 12
+    with pytest.raises(LimitError):
+        dep.partitions(max_rows=12)[0].table()
