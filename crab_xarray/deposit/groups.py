@@ -115,14 +115,14 @@ class Group:
         return found, [name for (name, v), array in pairs if v.dtype == object and fields.is_spelt_out(array)]
 
 
-def _stacking(layout: Layout) -> Hashable:
+def stacking(layout: Layout) -> Hashable:
     axes = tuple(
         (axis.name, axis.domain.kind, None if axis.measured else axis.values_json) for axis in layout.axes
     )
     return axes, layout.dtype, layout.value_domain, layout.packing
 
 
-def _beside_original(view: View) -> np.ndarray:
+def beside_original(view: View) -> np.ndarray:
     """Tell which of the selected rows are derived renditions of an entry whose original is selected too."""
     contents = view.contents
     derived = contents.generation[view.rows] > 0
@@ -139,9 +139,9 @@ def group_rows(view: View) -> dict[str, np.ndarray]:
     data_rows = view.contents.catalogue.data_rows
     numbers: dict[Hashable, int] = {}
     kinds = np.array(
-        [numbers.setdefault(_stacking(layout), len(numbers)) for layout in data_rows.layouts], np.int64
+        [numbers.setdefault(stacking(layout), len(numbers)) for layout in data_rows.layouts], np.int64
     )
-    derived = _beside_original(view)
+    derived = beside_original(view)
     kind = kinds[data_rows.layout[view.rows]] * 2 + derived
     rank = view.ranks(kind)
     group = columnar.group([kind, rank])

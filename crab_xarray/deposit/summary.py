@@ -31,7 +31,7 @@ class _Facts:
         self.counts = Counter(dict.fromkeys(names, 0))
         self.times: list[int] = []
         self.instruments: set[str] = set()
-        self.groups: dict[tuple[int, Hashable], dict[str, Any]] = {}
+        self.groups: dict[tuple[bool, int, Hashable], dict[str, Any]] = {}
         self.filled: Counter[str] = Counter()
         self.values: dict[str, dict[str, tuple[int, Any]]] = {}  # minus the count, and the first place
 
@@ -61,9 +61,12 @@ class _Facts:
 
     def _add_groups(self, view: View) -> None:
         data_rows, ranks = view.contents.catalogue.data_rows, Counter[Hashable]()
+        apart = np.zeros(len(data_rows), bool)
+        apart[view.rows] = groups.beside_original(view)
         for rows in groups.group_rows(view).values():
             layout = data_rows.layout_of(rows[0])
-            ranks[kind := groups._stacking(layout)] += 1
+            derived, kind = bool(apart[rows[0]]), groups.stacking(layout)
+            ranks[derived, kind] += 1
             extents = data_rows.extents[rows, : len(layout.axes)]
             start = {
                 "layout": layout,
@@ -73,7 +76,7 @@ class _Facts:
                 "mime_types": set(),
                 "places": [],
             }
-            found = self.groups.setdefault((ranks[kind], kind), start)
+            found = self.groups.setdefault((derived, ranks[derived, kind], kind), start)
             found["entries"] += len(rows)
             found["bytes"] += int(data_rows.nbytes[rows].sum())
             found["ends"] += [extents.min(0), extents.max(0)]
@@ -100,7 +103,7 @@ class _Facts:
     def described_groups(self, in_order_found: bool) -> list[dict[str, Any]]:
         keys = list(self.groups)
         if not in_order_found:
-            keys.sort(key=lambda key: (key[0], min(self.groups[key]["places"])))
+            keys.sort(key=lambda key: (*key[:2], min(self.groups[key]["places"])))
         found = [self.groups[key] for key in keys]
         names = unique_names("_".join([*item["layout"].dims, item["layout"].dtype.name]) for item in found)
         described = []

@@ -307,3 +307,13 @@ def test_commands_print_the_same_without_loading_the_whole(command, tmp_path, mo
     monkeypatch.setattr(cx.Deposit, "_view", None)
     assert run() == whole
     assert "--json" not in command or len(json.loads(whole[1][whole[1].index("[\n") :])) > 5
+
+
+def test_a_summary_keeps_derived_renditions_apart_in_every_partition(tmp_path, monkeypatch):
+    cx.open_deposit(survey(tmp_path, 3, 2)).transform(lambda image: image + 1, tmp_path, raw=True)
+    save(tmp_path / "small.parquet", [entry(udt(0, 1), noise(1, 1))])
+    monkeypatch.setattr(planning, "MAX_ROWS", 4)
+    found = {
+        group["name"]: group["entries"] for group in access.describe(cx.open_deposit(tmp_path))["groups"]
+    }
+    assert found == {"y_x_uint8": 6, "y_x_uint8_2": 1, "y_x_uint8_3": 6}
