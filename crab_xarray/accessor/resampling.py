@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 from typing import Any
 
 import dask.array as da
@@ -101,14 +102,24 @@ def _reduced(array: xr.DataArray, dim: str, firsts: np.ndarray, how: str) -> Any
     return 10 * da.log10(found) if how == "power" else da.sqrt(found) if how == "rms" else found
 
 
-def _bin_edges(axis: TimeAxis, every: Any) -> tuple[np.ndarray, float]:
-    """Give the edges of the bins, and their length in seconds."""
+def _length(every: Any) -> pd.Timedelta:
+    # Timedelta would read pandas's "MS", the start of a month, as milliseconds, and "60" as nanoseconds.
+    misread = isinstance(every, str) and ("MS" in every or not re.search("[a-zA-Z:]", every))
+    counted = isinstance(every, numbers.Real) and not isinstance(every, np.timedelta64)
     try:
-        length = pd.Timedelta(seconds=every) if isinstance(every, numbers.Real) else pd.Timedelta(every)
-    except ValueError:
+        length = pd.NaT if misread else pd.Timedelta(seconds=every) if counted else pd.Timedelta(every)
+    except (ValueError, TypeError, OverflowError):
         length = pd.NaT
     if not length > pd.Timedelta(0):
-        raise InvalidError(f'every must be a length of time, such as "1min" or 60, not {quoted(every)}')
+        raise InvalidError(
+            f'every must be a fixed length of time, such as "1min", "7D" or 60, not {quoted(every)}'
+        )
+    return length
+
+
+def _bin_edges(axis: TimeAxis, every: Any) -> tuple[np.ndarray, float]:
+    """Give the edges of the bins, and their length in seconds."""
+    length = _length(every)
     first, last = axis.at(np.array([0, axis.edges[-1] - 1]))
     step: Any = length.to_timedelta64()
     if first.dtype.kind in "mM":

@@ -19,6 +19,8 @@ from crab_xarray.errors import LimitError
 from crab_xarray.model.columnar import bisect
 from crab_xarray.model.limits import MAX_INDEXED_SAMPLES, option
 
+_REACH = np.array(["1679", "2261"], "datetime64[s]")  # leaves room for the year that a label may name
+
 
 class LongAxisIndex(xr.Index):
     """Finds labels by bisecting the rule that gives the coordinates, so it agrees with them exactly."""
@@ -77,6 +79,8 @@ class LongAxisIndex(xr.Index):
     def _ends(self, label: Any) -> tuple[np.ndarray, np.ndarray]:
         """Give the least and the most that a label stands for: as in pandas, text names a whole period."""
         first = _dates(label) if self._dated else np.asarray(label, float)
+        if self._dated and np.isnat(first).any():
+            raise KeyError(f"{label!r} is no time on {self.name!r}; None leaves an end of a slice open")
         if not (self._dated and isinstance(label, str)):
             return first, first
         period = pd.Period(re.sub(r"(?<=\d\d:\d\d)(:[\d.]+)?\s*(Z|[-+][\d:]+)$", r"\1", label))
@@ -159,7 +163,12 @@ def _dates(labels: Any) -> np.ndarray:
         if given.dtype.kind == "M"
         else pd.to_datetime(given.ravel(), utc=True, format="mixed").tz_localize(None)
     )
-    return np.asarray(found).astype("datetime64[ns]").reshape(given.shape)
+    found = np.asarray(found)
+    # NumPy wraps a date that nanoseconds cannot hold round to another century.
+    whole = found.astype("datetime64[s]")
+    held = np.clip(whole, *_REACH)
+    dates = np.where(whole == held, found.astype("datetime64[ns]"), held.astype("datetime64[ns]"))
+    return dates.reshape(given.shape)
 
 
 def _ordinary(index: Any) -> PandasIndex:

@@ -104,6 +104,12 @@ def test_zones_and_numbers_on_a_long_axis(tmp_path):
     assert_array_equal(
         ds.data.sel(time=slice("2023-11-14T22:13:21Z", "2023-11-15T00:13:22+02:00")), values[48000:144000]
     )
+    early, late = np.array(["1500", "9999"], "M8[D]")
+    assert ds.sel(time=slice(early, late)).sizes == ds.sizes
+    assert ds.sel(time=slice(late, None)).sizes["time"] == 0
+    assert ds.time.sel(time=late, method="nearest") == ds.time[-1]
+    with pytest.raises(KeyError, match="no time"):
+        ds.sel(time=slice(pd.NaT, None))
     with pytest.raises(TypeError, match="dates"):
         ds.sel(time=slice(1, 2))
     with cx.set_options(max_read_bytes=10**6), pytest.raises(cx.CrabError, match=r"crab\.resample"):
@@ -195,3 +201,12 @@ def test_resampling_equals_xarrays(case, how):
     assert_allclose(
         found, np.sqrt(expected) if how == "rms" else 10 * np.log10(expected) if how == "power" else expected
     )
+
+
+def test_lengths_of_bins(case):
+    ds = opened(case[0], timeline=True)
+    for every in 10, "00:00:10", "10000ms", np.timedelta64(10, "s"), datetime.timedelta(seconds=10):
+        assert_array_equal(ds.crab.resample(every, "max").time, at([0, 10, 20, 30]))
+    for every in "1MS", "60", "1ME", np.timedelta64(1, "M"), np.inf, None:
+        with pytest.raises(cx.CrabError, match="fixed length of time"):
+            ds.crab.resample(every, "max")
