@@ -15,6 +15,7 @@ from crab_xarray.accessor.axes import PREFIX, Bounded, between, is_long, spans
 from crab_xarray.accessor.regions import bounded_axes, field_of, region_table, values_of
 
 TRACK = "track"
+_PAUSE = np.timedelta64(1, "s")  # after which the same name in the next recording is another track
 
 
 def _runs(dataset: xr.Dataset, along: str, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
@@ -79,6 +80,19 @@ class Outlines:
         """Keep the regions that hold a selected sample, on all axes but some."""
         held = [run[:, 0] < run[:, 1] for dim, run in self.runs.items() if dim not in but]
         return self[np.flatnonzero(np.logical_and.reduce([np.ones(len(self), bool), *held]))]
+
+    def tracks(self, by: str | None = TRACK) -> list[np.ndarray]:
+        """Give the rows of each track. On a timeline, one may run on into the next recording."""
+        names = np.zeros(len(self), int) if by is None else pd.factorize(self.table[by])[0]
+        rows = pd.DataFrame({"name": names, "part": pd.factorize(self.table["entry"])[0]})
+        for axis in self.axes:
+            if self.table[axis.start].dtype.kind == "M":
+                rows["start"], rows["stop"] = (self.table[end].to_numpy() for end in (axis.start, axis.stop))
+                parts = rows.groupby(["name", "part"])
+                rows["start"], rows["stop"] = parts["start"].transform("min"), parts["stop"].transform("max")
+                rows = rows.sort_values(["name", "start"])
+                rows = rows.assign(part=(rows["start"] - rows["stop"].shift() > _PAUSE).cumsum()).sort_index()
+        return [own for (name, _), own in rows.groupby(["name", "part"]).indices.items() if name >= 0]
 
     def labelled(self, dataset: xr.Dataset, by: str | None) -> tuple[list[str | None], list[str]]:
         """Give each region's text and colour. Unless ``by`` is given, the text names the track too."""

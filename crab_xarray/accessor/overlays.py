@@ -94,7 +94,7 @@ def _paths(found: Outlines, here: np.ndarray, along: Sequence[Hashable]) -> list
     """Give the rows, in order, of each track that is in the frame or is the only one."""
     if TRACK not in found.table or not along:
         return []
-    tracks = list(found.table.groupby(["entry", TRACK], sort=False).indices.values())
+    tracks = found.tracks()
     shown = [rows for rows in tracks if len(rows) > 1 and (len(tracks) == 1 or here[rows].any())]
     return [rows[np.argsort(found.runs[along[0]][rows, 0])] for rows in shown[:_MOST_PATCHES]]
 

@@ -19,8 +19,6 @@ from crab_xarray.accessor.times import time_dim
 from crab_xarray.annotations.fields import SPELT_OUT, from_coordinate, matches
 from crab_xarray.errors import InvalidError, UnknownError, quoted
 
-_PAUSE = np.timedelta64(1, "s")  # after which the same name in the next recording is another track
-
 
 def _members(dataset: xr.Dataset, table: pd.DataFrame, name: Any) -> np.ndarray:
     values = field_of(table, TRACK)
@@ -55,15 +53,8 @@ def track(dataset: xr.Dataset, name: Any, margin: int | Mapping[str, int], crop:
     dataset = trim(dataset)
     found = Outlines.of(dataset).in_view()
     found = found[_members(dataset, found.table, name)]
-    for axis in found.axes:
-        if found.table[axis.start].dtype.kind == "M":
-            ends = (
-                found.table.groupby("entry")
-                .agg({axis.start: "min", axis.stop: "max"})
-                .sort_values(axis.start)
-            )
-            if (ends[axis.start] - ends[axis.stop].shift() > _PAUSE).any():
-                _refuse_several(found.table, name, "select the time of one first")
+    if len(found.tracks(by=None)) > 1:
+        _refuse_several(found.table, name, "select the time of one first")
     key: dict[Any, Any] = {
         dim: slice(max(int(run.min()) - margins.get(dim, 0), 0), int(run.max()) + margins.get(dim, 0))
         for dim, run in found.runs.items()

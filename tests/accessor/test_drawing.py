@@ -120,6 +120,20 @@ def test_a_video_shows_its_first_frame_and_the_paths_of_its_tracks(tmp_path):
     assert title == "Acme cam SN1, dive\n14 November 2023, 22:13:20 UTC, at 0.08 s"
 
 
+def test_a_path_runs_on_into_the_next_recording(tmp_path):
+    frames, starts = noise(2, 9, 30, 3), (0, 1, 60)
+    save(tmp_path / "d.parquet", [entry(udt("v", at), frames, VIDEO) for at in starts])
+    boxes = [
+        (at, (t, t + 1, 2, 6, 8 * n + 4 * t, 8 * n + 4 * t + 2, 0, 3))
+        for n, at in enumerate(starts)
+        for t in (0, 1)
+    ]
+    save(tmp_path / "a.parquet", [note(udt("v", at), box, frames.shape, track=7) for at, box in boxes])
+    ds = opened(tmp_path, timeline=True)
+    assert [line.get_xdata().tolist() for line in ds.crab.plot().lines] == [[0.5, 4.5, 8.5, 12.5]]
+    assert ds.isel(time=slice(4)).crab.track(7).sizes["time"] == 4
+
+
 def test_labels_never_cover_each_other(tmp_path):
     save(tmp_path / "d.parquet", [entry(0, noise(400, 400))])
     corners = np.random.default_rng(0).integers(150, 200, (40, 2)).tolist()
