@@ -21,6 +21,7 @@ from crab_xarray.backend.stack import CHUNK_BYTES, DataStack, RegionStack, padde
 from crab_xarray.deposit.access import Group
 from crab_xarray.deposit.data_rows import DataRows
 from crab_xarray.model import extras
+from crab_xarray.model.axis_link import PADDED
 from crab_xarray.model.layout import Axis
 
 
@@ -155,6 +156,9 @@ class _Builder:
             coords.variables = {
                 n: v.isel(entry=0, missing_dims="ignore") for n, v in coords.variables.items()
             }
+        coords.variables["entry"].encoding[PADDED] = tuple(
+            dim for dim in sizes if f"{dim}_size" in coords.variables
+        )
         dataset = shims.assemble(variables, coords.variables, coords.indexes)
         dataset.attrs = _common_attrs(self.extras, "dataset_attrs")
         return dataset

@@ -15,6 +15,9 @@ from crab_xarray.model.layout import parse_scale
 _ATTRS = {"along": "crab_axis", "grid": "crab_grid", "stored": "crab_stored", "check": "crab_check"} | {
     n: n for n in ("whole", "length", "fit", "scale", "edges")
 }
+# In the encoding of ``entry``: the axes that were padded on opening. Arithmetic with one entry drops the sizes,
+# and ``xarray.where`` drops attrs, but this outlasts both.
+PADDED = "crab_padded"
 
 
 def centre_offset(length: int | np.ndarray, size: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from crab_xarray.accessor.axes import PREFIX
 from crab_xarray.backend.shims import is_as_read
 from crab_xarray.errors import AxisChangedWarning, InvalidError, LossWarning, warn
 from crab_xarray.model import extras
-from crab_xarray.model.axis_link import links_of
+from crab_xarray.model.axis_link import PADDED, links_of
 from crab_xarray.model.domain import BANDS, Scale, axis_names, parse_domain, parse_value_domain
 from crab_xarray.writing.axes import describe_axis
 from crab_xarray.writing.lineage import Lineage, Origin
@@ -133,6 +133,9 @@ class Splitter:
         self.links = derived = links_of(self.coords)
         self.padding = Padding(array, notify)
         self.unsized = self.lineage.blind and not any(link.fit for link in derived.values())
+        # A comparison leaves no NaN by which to know the padding.
+        was_padded = self.coords["entry"].encoding.get(PADDED, ()) if "entry" in self.coords else ()
+        self.was_padded = not set(was_padded).isdisjoint(self.dims)
         # Where padding may remain in some entries, all must keep one type.
         self.encoding = {} if self.padding.lost_axis else array.encoding
         self.scalings = {dim: self._scaling(dim) for dim in self.dims}
@@ -235,12 +238,12 @@ class Splitter:
                 f"entry {self.per_entry['entry'][i]} has no values, as after a reindex or an outer join; leave it out with "
                 "dropna('entry', how='all')"
             )
-        if not self.warned and self.unsized and padded is not None and ends_in_nan(own):
+        if not self.warned and self.unsized and padded is not None and (self.was_padded or ends_in_nan(own)):
             self.warned = True
             self.notify(
                 AxisChangedWarning,
-                "entries end in NaN that may be padding, and it is stored, since <axis>_size is gone, as after "
-                "arithmetic with one entry. Put it back with assign_coords(original.coords)",
+                "<axis>_size is gone, as after arithmetic with one entry, so any padding is stored as data. "
+                "Put it back with assign_coords(original.coords)",
             )
         if not self.warned and padded is not None and has_spilled(own, padded):
             self.warned = True

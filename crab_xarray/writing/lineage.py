@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from crab_xarray.backend.shims import is_whole_as_read
-from crab_xarray.model.axis_link import AxisLink
+from crab_xarray.model.axis_link import PADDED, AxisLink
 from crab_xarray.model.udt import try_binary
 
 UNKNOWN = "0" * 64  # stands for the hash of a rendition that states none
@@ -40,8 +40,10 @@ def _tidy_hash(value: Any) -> str:
 
 def _was_read(array: xr.DataArray) -> bool:
     """Tell whether an array came from a deposit, by what outlasts arithmetic and dropped coordinates."""
-    attrs = (coordinate.attrs for coordinate in array.coords.variables.values())
-    return "crab_dtype" in array.encoding or any("domain_type" in a or AxisLink.read(a) for a in attrs)
+    return "crab_dtype" in array.encoding or any(
+        PADDED in coordinate.encoding or "domain_type" in coordinate.attrs or AxisLink.read(coordinate.attrs)
+        for coordinate in array.coords.variables.values()
+    )
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,8 @@ class Lineage:
         names = coords.get("entry_stored", coords.get("entry"))
         if names is None or not ("sha256" in coords or _was_read(array)):
             return cls([])
+        if "entry" in coords and (gaps := names.isnull()).any():  # joined to entries that had no copy
+            names = names.where(~gaps, coords["entry"].to_base_variable())
         if "sha256" not in coords:
             udts = np.broadcast_to(names.values, array.sizes.get("entry", 1)).tolist()
             return cls([(udt, UNKNOWN, None) for udt in udts], blind=True)

@@ -73,7 +73,6 @@ def test_another_encoding_of_the_same_values_is_not_derived(chunks, tmp_path):
         lambda a: (a - a[0]).assign_coords(a.coords),
         lambda a: xr.where(a > 50, 1, 0).assign_coords(a.coords),
         lambda a: a.drop_vars("sha256") / 3,
-        lambda a: (a < 50).reset_coords(drop=True),
     ],
 )
 def test_originals_stay_when_coordinates_were_lost(work, stack, tmp_path):
@@ -212,3 +211,32 @@ def test_an_array_may_be_reused_between_entries(tmp_path):
 
     cx.write(tmp_path, entries(np.zeros(2, "u1")))
     assert_array_equal(read_all(tmp_path), [[0, 0], [1, 1], [2, 2]])
+
+
+@pytest.mark.parametrize(
+    "derive",
+    [
+        lambda a: (a - a[0]) < 5,
+        lambda a: (a - a[0]).fillna(0).astype("int16")[::-1].sortby("entry"),
+        lambda a: xr.where(a - a[0] < 5, 1, 0),
+        lambda a: (a < 5).reset_coords(drop=True).chunk(entry=2),
+    ],
+)
+def test_padding_without_nan_or_sizes_is_not_stored_silently(derive, stack, tmp_path):
+    folder, images = stack
+    data = opened(folder).data
+    with pytest.warns(cx.AxisChangedWarning, match=r"assign_coords\(original.coords\)"):
+        cx.write(tmp_path / "padded.parquet", derive(data))
+    for found, image in zip(read_all([folder, tmp_path]), images, strict=True):
+        assert_array_equal(found, image)
+    cx.write(tmp_path / "true.parquet", derive(data).assign_coords(data.coords))
+    assert [found.shape for found in read_all(tmp_path / "true.parquet")] == [image.shape for image in images]
+
+
+def test_entries_joined_to_annotated_ones_are_marked_too(stack, tmp_path):
+    folder, images = stack
+    save(tmp_path / "plain.parquet", [entry(9, plain := noise(*images[0].shape))])
+    first = opened(folder, udt=[udt(0)]).data
+    cx.write(tmp_path / "new.parquet", first.combine_first(opened(tmp_path / "plain.parquet").data) + 0.5)
+    assert all(parents(tmp_path / "new.parquet"))
+    assert_array_equal(cx.open_deposit(tmp_path).read(udt(9)), plain)
