@@ -15,9 +15,11 @@ import pyarrow.compute as pc
 from crab_xarray.annotations import fields
 from crab_xarray.deposit import tables
 from crab_xarray.deposit.contents import View
+from crab_xarray.deposit.kinds import Kind, stated_kinds
+from crab_xarray.deposit.partition import PartitionSource
 from crab_xarray.deposit.placing import EntryBoxes, extents_of, place
 from crab_xarray.deposit.search import as_udts
-from crab_xarray.errors import InvalidError, UnknownError, quoted
+from crab_xarray.errors import InvalidError, QueryWarning, UnknownError, quoted, warn
 from crab_xarray.model import columnar
 from crab_xarray.model.columns import ANNOTATION_TYPE, DATA_TYPE, valid
 from crab_xarray.model.domain import unique_names
@@ -148,7 +150,7 @@ def group_rows(view: View) -> dict[str, np.ndarray]:
     order = np.lexsort([group, rank, derived]) if group.any() else np.arange(len(group))
     members = [view.rows[order[run]] for run in columnar.runs(group[order])]
     layouts = [data_rows.layout_of(rows[0]) for rows in members]
-    names = unique_names("_".join([*layout.dims, layout.dtype.name]) for layout in layouts)
+    names = unique_names(Kind.of(layout).stem for layout in layouts)
     return dict(zip(names, members, strict=True))
 
 
@@ -191,6 +193,40 @@ def listing(groups: Mapping[str, Group]) -> str:
     return ", ".join(shown) + (", ..." if len(groups) > 20 else "")
 
 
+def _absent(view: View, name: str | None) -> Group | None:
+    """Give a group without entries, if an empty selection or a partition lacks one that its deposit has.
+
+    Without a name, any will do.
+    """
+    source, catalogue = view.contents.source, view.contents.catalogue
+    if len(view.rows) and not isinstance(source, PartitionSource):
+        return None
+    kinds = [Kind.of(catalogue.data_rows.layouts[i]) for i in np.unique(catalogue.data_rows.layout)]
+    kinds += source.partition.kinds if isinstance(source, PartitionSource) else ()
+    for kind in [*kinds, *stated_kinds(source)]:
+        if name in (kind.stem, None):
+            none = np.zeros(0, np.int64)
+            group = Group(view, none, none, np.zeros((0, len(kind.dims)), np.int64), kind.dims)
+            group.data_rows = replace(catalogue.data_rows.take(none), extents=group.extents)
+            return group
+    return None
+
+
+def _warn_if_renamed(view: View, name: str, row: int) -> None:
+    """Warn if a partition gives a group the name that the whole deposit gives to another kind of entry."""
+    if isinstance(source := view.contents.source, PartitionSource):
+        own = Kind.of(view.contents.catalogue.data_rows.layout_of(row))
+        known = source.partition.kinds
+        meant = dict(zip(unique_names(kind.stem for kind in known), known, strict=True)).get(name, own)
+        if meant != own:
+            warn(
+                QueryWarning,
+                f"{source.label}: in this partition, group {quoted(name)} has {own.meaning}, but in the whole "
+                f"deposit it has {meant.meaning}. Groups are numbered among the entries at hand, so choose "
+                "entries by the columns of part.entries, and open them with udt=",
+            )
+
+
 def choose(view: View, named: bool, sha256: Any, group: str | None, tree: bool) -> dict[str, Group]:
     """Choose what to open. ``named`` is true when the caller listed UDTs."""
     source, selection = view.contents.source, view
@@ -217,6 +253,10 @@ def choose(view: View, named: bool, sha256: Any, group: str | None, tree: bool) 
     if not groups and (named or not source.of_kind(DATA_TYPE)):
         groups = _without_data(view)
     if group is not None and (name := group.strip("/")):
+        if name in members:
+            _warn_if_renamed(view, name, members[name][0])
+        elif name not in groups and (empty := _absent(view, name)) is not None:
+            return {name: empty}
         if name not in groups:
             raise UnknownError(
                 f"{source.label}: no group is named {quoted(group)}; the groups are {listing(groups)}"
@@ -231,4 +271,6 @@ def choose(view: View, named: bool, sha256: Any, group: str | None, tree: bool) 
     if not tree and members:
         opened = members[next(iter(groups))]
         selection.warn_if_arbitrary(opened if sha256 is None else np.setdiff1d(opened, chosen))
+    if not (groups or tree or len(view.contents.usable)) and isinstance(source, PartitionSource):
+        groups = {} if (empty := _absent(view, None)) is None else {"": empty}
     return groups or ({} if tree else {"": Group.of_rows(view, view.rows)})

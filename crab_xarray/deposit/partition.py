@@ -18,6 +18,7 @@ from crab_xarray.annotations.log import REPEATED, tidy_log
 from crab_xarray.deposit.catalogue import SMALL_COLUMNS, read_rows
 from crab_xarray.deposit.column_types import conformed
 from crab_xarray.deposit.contents import Contents, Plan, Source, View
+from crab_xarray.deposit.kinds import Kind
 from crab_xarray.deposit.sorted_copy import ROW, SortedCopy
 from crab_xarray.deposit.spans import Seconds, binary_seconds, rows_in
 from crab_xarray.errors import naming
@@ -89,6 +90,7 @@ class Partition:
 
     ``whole`` and ``label`` are those of the source that it was cut from, and ``settings`` is that source
     without its files. ``types`` has every open column of the whole log, so all partitions have equal fields.
+    ``kinds`` are those that the footers of the whole show.
     """
 
     whole: str
@@ -98,6 +100,7 @@ class Partition:
     seconds: Seconds
     pieces: tuple[Piece, ...]
     rows: int
+    kinds: tuple[Kind, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Paths repeat nearly all of each other.

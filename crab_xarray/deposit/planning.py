@@ -17,6 +17,7 @@ import numpy as np
 from crab_xarray.deposit import search, spans
 from crab_xarray.deposit.column_types import common_types
 from crab_xarray.deposit.contents import Source, View
+from crab_xarray.deposit.kinds import stated_kinds
 from crab_xarray.deposit.move_links import move_links
 from crab_xarray.deposit.partition import Partition, PartitionSource, Piece, source_token
 from crab_xarray.deposit.search import Query
@@ -229,6 +230,7 @@ def plan(
         kept &= np.bincount(family, wanted) > 0
     owner = np.full(len(sizes), -1)
     owner[kept] = _pack(sizes[kept], max_rows)
+    whole = replace(whole, kinds=whole.kinds or stated_kinds(source))
     partitions = _cut(source, whole, blocks, owner[family])
     narrowed = [_narrowed(query, view, partitions) for query in queries]
     return [(part, tuple(own[number] for own in narrowed)) for number, part in enumerate(partitions)]

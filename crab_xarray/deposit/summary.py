@@ -11,6 +11,7 @@ import numpy as np
 
 from crab_xarray.deposit import groups
 from crab_xarray.deposit.contents import View
+from crab_xarray.deposit.kinds import Kind
 from crab_xarray.deposit.ordering import Ordering
 from crab_xarray.deposit.sweep import Sweep
 from crab_xarray.errors import printable
@@ -105,7 +106,7 @@ class _Facts:
         if not in_order_found:
             keys.sort(key=lambda key: (*key[:2], min(self.groups[key]["places"])))
         found = [self.groups[key] for key in keys]
-        names = unique_names("_".join([*item["layout"].dims, item["layout"].dtype.name]) for item in found)
+        names = unique_names(Kind.of(item["layout"]).stem for item in found)
         described = []
         for name, item in zip(names, found, strict=True):
             sizes = np.stack([np.min(item["ends"], 0), np.max(item["ends"], 0)], 1).tolist()

@@ -317,3 +317,34 @@ def test_a_summary_keeps_derived_renditions_apart_in_every_partition(tmp_path, m
         group["name"]: group["entries"] for group in access.describe(cx.open_deposit(tmp_path))["groups"]
     }
     assert found == {"y_x_uint8": 6, "y_x_uint8_2": 1, "y_x_uint8_3": 6}
+
+
+@pytest.mark.parametrize("options", [{}, {"ragged": True}, {"chunks": {}}])
+def test_a_group_that_a_partition_lacks_opens_empty(options, tmp_path):
+    save(survey(tmp_path, 2, 2) / "sound.parquet", [entry(udt(0, 2), noise(5), ["temporal 1 s"])])
+    save(tmp_path / "lost.parquet", [note(udt(0, 3), (0, 1), (2,), label="b")])
+    save(tmp_path / "other.parquet", [note(udt(0, 0), (0, 2, 0, 3), (2, 3), 9, label="c")])
+
+    def means(dep):
+        return dep.to_dataset(group="y_x_uint8", **options).data.mean(["y", "x"]).values.tolist()
+
+    dep = cx.open_deposit(tmp_path)
+    parts = pickle.loads(pickle.dumps(list(dep.partitions(max_rows=1))))
+    assert list(map(means, parts)) == [[0, 1], [1, 2], [], []]
+    assert list(map(means, dep.select(where={"label": "c"}).partitions(max_rows=1))) == [[0], [], [], []]
+    assert means(dep.select(collected=(0, 1))) == []
+    assert parts[3].to_dataset(**options).data.dims == ("entry", "y", "x")
+    for lacking, name in (parts[2], "y_x_uint16"), (dep.select(sample=udt(0, 2)), "y_x_uint8"):
+        with pytest.raises(KeyError, match="no group is named"):
+            lacking.to_dataset(group=name)
+
+
+def test_a_group_name_that_means_other_entries_in_a_partition_warns(tmp_path):
+    save(survey(tmp_path, 1, 1) / "rov.parquet", [entry(udt(0, 1), noise(2, 2), ["angular"] * 2)])
+    first, second = cx.open_deposit(tmp_path).partitions(max_rows=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        first.to_dataset(group="y_x_uint8")
+        second.to_dataset()
+    with pytest.warns(cx.CrabWarning, match="angular.*in the whole deposit it has axes .spatial"):
+        second.to_dataset(group="y_x_uint8")
