@@ -14,7 +14,7 @@ from crab_xarray import graphs
 from crab_xarray.accessor.axes import is_long, spans
 from crab_xarray.accessor.regions import true_spans
 from crab_xarray.annotations.raster import Raster
-from crab_xarray.backend.region_index import ADVICE
+from crab_xarray.backend.combining import ADVICE
 from crab_xarray.backend.shims import is_ragged
 from crab_xarray.backend.stack import RegionStack, own_share, read_outer
 from crab_xarray.codecs.base import OuterKey, as_array, count_below

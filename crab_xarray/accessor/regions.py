@@ -12,7 +12,7 @@ import xarray as xr
 
 from crab_xarray.accessor.axes import PREFIX, Bounded, between, converted, find_axes, stated_in
 from crab_xarray.accessor.probes import check_labels
-from crab_xarray.backend.region_index import ADVICE
+from crab_xarray.backend.combining import ADVICE
 from crab_xarray.backend.regions import ENTRY_COUNT, PLACING
 from crab_xarray.errors import AxisChangedWarning, InvalidError, UnknownError, quoted, warn
 from crab_xarray.model.axis_link import links_of, reference

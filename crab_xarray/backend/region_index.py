@@ -7,10 +7,9 @@ from typing import Any, Self
 
 from xarray.indexes import PandasIndex
 
+from crab_xarray.backend.combining import ADVICE
 from crab_xarray.backend.shims import SourcedIndex
 from crab_xarray.errors import CombineWarning, warn
-
-ADVICE = 'open their files as one source instead, with xr.open_dataset([a, b], engine="crab")'
 
 
 class _LikePandasIndex(type):

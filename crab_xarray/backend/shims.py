@@ -14,7 +14,9 @@ from xarray.computation import nanops
 from xarray.core import _aggregations, duck_array_ops, groupby, indexing
 from xarray.indexes import PandasIndex
 from xarray.namedarray.daskmanager import DaskManager
+from xarray.structure import alignment, concat
 
+from crab_xarray.backend.combining import check_alignment, with_copies
 from crab_xarray.backend.ragged_stack import RaggedStack
 from crab_xarray.backend.selection import Selection
 from crab_xarray.backend.stack import Stack, ascending, read_outer
@@ -280,7 +282,7 @@ def assemble(
 
 
 def _around(owner: Any, name: str) -> Callable[[Any], Any]:
-    """Wrap one of xarray's functions that would count a ragged array's padding. Other arrays pass through."""
+    """Wrap one of xarray's functions that would mistake our arrays. Other arrays pass through."""
 
     def install(wrapper: Any) -> Any:
         if (original := getattr(owner, name, None)) is not None:
@@ -327,3 +329,15 @@ def _require_count(original: Any, result: Any, axis: Any, mask: Any, min_count: 
     if not holds_ragged(mask):
         return original(result, axis, mask, min_count)
     return duck_array_ops.where(np.sum(~mask, axis) < min_count, np.nan, result)
+
+
+@_around(alignment.Aligner, "align")
+def _check_alignment(original: Any, aligner: Any) -> None:
+    """An index hears of an alignment only if another of the datasets has it too."""
+    original(aligner)
+    check_alignment(aligner.objects, aligner.results, aligner.exclude_dims)
+
+
+@_around(concat, "_dataset_concat")
+def _concat_entries(original: Any, datasets: Any, *args: Any, **options: Any) -> Any:
+    return original(with_copies(list(datasets)), *args, **options)

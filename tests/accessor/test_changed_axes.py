@@ -178,6 +178,26 @@ def test_combining_says_what_to_do(combine, new_defaults, sites):
         combine(sites)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(("annotations", "shape"), [(None, (3, 3)), (False, (2, 3))])
+def test_combining_with_entries_that_have_no_regions(annotations, shape, sites, tmp_path):
+    save(tmp_path / "plain.parquet", [entry("c", image := noise(*shape))])
+    first, plain = opened(sites[0], annotations=annotations), opened(tmp_path / "plain.parquet")
+    for combine in (
+        lambda a, b: xr.concat([a, b], "entry", join="outer"),
+        lambda a, b: xr.concat([a.isel(entry=0), b.isel(entry=0)], "entry", join="outer"),
+        lambda a, b: xr.merge([a, b], join="outer"),
+        xr.Dataset.combine_first,
+    ):
+        for pair in ((first, plain), (plain, first)):
+            with pytest.raises(cx.CombineWarning, match=r"open_dataset\(\[a, b\]"):
+                combine(*pair)
+    values = xr.concat([first.data, plain.data], "entry", join="outer")
+    assert_array_equal(values[1, : shape[0]], image)
+    assert xr.concat([first.data[0], plain.data[0]], "entry", join="outer").variable.equals(values.variable)
+    xr.merge([first, opened(sites[0], annotations=False).rename(data="again")])  # the same entries
+
+
 def test_parts_of_one_dataset_combine(tmp_path):
     ragged(tmp_path)
     ds, sizes = opened(tmp_path), cx.open_deposit(tmp_path).measure()["count"].reset_coords(drop=True)
