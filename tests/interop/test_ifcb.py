@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from ifcb_files import HEADER, PREFIX, STEM, UDT, line, write_classes, write_manual, write_sample
+from PIL import Image
 from scipy.io import savemat
 
 import crab_xarray as cx
@@ -181,6 +182,8 @@ def test_old_style_with_stitching(tmp_path, stem, udt, least):
     assert regions["fluorescence_high"][1] == -0.25
     assert regions["ml_analyzed"][1] == pytest.approx((60 - 2 - 2 * least) / 240)
     assert ifcb.to_crab(tmp_path / stem, tmp_path / "apart", stitch=False).entries == 4
+    with pytest.warns(LossWarning, match="halves would count twice"):
+        assert ifcb.to_crab(tmp_path / stem, tmp_path / "out", stitch=False).rows == 0
 
 
 def test_new_style_is_never_stitched(tmp_path):
@@ -254,6 +257,35 @@ def test_a_corrected_table_is_preferred(tmp_path):
     (folder / f"{STEM}.adc.mod").write_text(line(1, 3, 4))
     ifcb.to_crab(tmp_path / "data", tmp_path / "out")
     assert cx.open_deposit(tmp_path / "out").entries["extents"].tolist() == [(4, 3)]
+    (folder / f"{STEM}.adc.mod").write_text(line(1, 2, 6))
+    with pytest.warns(LossWarning, match=f"another size.*{STEM}, ROI 1"):
+        assert ifcb.to_crab(tmp_path / "data", tmp_path / "out").rows == 0
+
+
+def test_every_damaged_file_is_named_in_every_run(tmp_path):
+    stems = [f"D202403{day:02d}T120000_IFCB101" for day in range(1, 22)]
+    for stem in stems:
+        write_sample(raw := tmp_path / "raw", stem)
+    damaged = [raw / f"{stem}.{'adc' if n < 14 else 'roi'}" for n, stem in enumerate(stems)]
+    for path in damaged:
+        path.write_bytes(path.read_bytes()[: path.stat().st_size * 5 // 8])
+    for _ in range(2):
+        with pytest.warns(LossWarning) as caught:
+            ifcb.to_crab(raw, tmp_path / "out")
+        assert [path.name for path in damaged if path.name not in str(caught[0].message)] == []
+
+
+def test_pictures_that_came_another_way_get_their_samples_fields(tmp_path):
+    images = write_sample(raw := tmp_path / "raw")
+    (pictures := tmp_path / "pictures").mkdir()
+    for roi, image in images.items():
+        Image.fromarray(image).save(pictures / f"{STEM}_{roi:05d}.png")
+    write_classes(pictures, {1: "Ceratium"})
+    ifcb.to_crab(pictures, out := tmp_path / "out")
+    assert ifcb.to_crab(raw, out).entries == 0
+    assert cx.open_deposit(out).regions["ml_analyzed"].tolist() == pytest.approx([1199.6 / 240] * 3)
+    (raw / f"{STEM}.hdr").write_text(HEADER + "runSampleFast: 1\nRunFastFactor: 5\n")
+    assert ifcb.to_crab(raw, out, fast_flow=True).rows == 0
 
 
 def test_batches_run_on_workers(tmp_path, client, monkeypatch):

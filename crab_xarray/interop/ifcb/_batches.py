@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -35,19 +35,34 @@ class Settings:
     text: Mapping[str, Any]
 
 
-class Faults(list[str]):
-    """The files that could not be read, each with its cause."""
+@dataclass
+class Faults:
+    """The files that could not be read, and those that were read in part, each with its cause."""
+
+    unread: list[str] = field(default_factory=list)
+    partial: list[str] = field(default_factory=list)
 
     @contextmanager
     def noting(self) -> Iterator[None]:
         try:
             yield
         except CrabError as error:
-            self.append(str(error))
+            self.unread.append(str(error))
+
+    def update(self, other: Faults) -> None:
+        self.unread += other.unread
+        self.partial += other.partial
+
+    def tell(self, losses: base.Losses) -> None:
+        """Name every file, since each has to be fetched again. A note for each would overflow the warning."""
+        for what, causes in ("read in part", self.partial), ("left out", self.unread):
+            if causes:
+                losses.add(f"these are {what}: {'; '.join(causes)}")
 
     def __str__(self) -> str:
-        more = f"; and {len(self) - _NAMED:,} more" if len(self) > _NAMED else ""
-        return "; ".join(self[:_NAMED]) + more
+        causes = self.unread + self.partial
+        more = f"; and {len(causes) - _NAMED:,} more" if len(causes) > _NAMED else ""
+        return "; ".join(causes[:_NAMED]) + more
 
 
 def class_tables(files: Sequence[base.SourceFile], settings: Settings, faults: Faults) -> list[Source]:
@@ -93,6 +108,18 @@ def in_batches(samples: Sequence[Sample]) -> Iterator[list[Sample]]:
         yield batch
 
 
+def _held(before: Deposit | None) -> pd.DataFrame:
+    """Give by UDT each image's ``height`` and ``width``, and whether it is ``bare`` of its table's fields."""
+    if before is None or not len(entries := before.entries.drop_duplicates("udt")):
+        return pd.DataFrame({"height": [], "width": [], "bare": np.zeros(0, bool)})
+    sizes = np.array([(*extents, 0)[:2] for extents in entries["extents"]])
+    # Only a picture that came another way can be, which spares a growing folder the reading of its log.
+    bare = entries["mime_type"].str.startswith("image/").to_numpy(bool, na_value=False)
+    if bare.any() and "flow_factor" in (regions := before.regions):
+        bare = bare & ~entries["udt"].isin(regions["udt"][regions["flow_factor"].notna()]).to_numpy()
+    return pd.DataFrame({"height": sizes[:, 0], "width": sizes[:, 1], "bare": bare}, pd.Index(entries["udt"]))
+
+
 @dataclass(frozen=True)
 class Batch:
     """Samples whose pixels are in memory together. ``new`` writes them, and ``old`` adds to what is there."""
@@ -104,36 +131,46 @@ class Batch:
     old: base.Part | None
 
     def _read(
-        self, sample: Sample, held: pd.Index, losses: base.Losses
-    ) -> tuple[RawBatch, pd.DataFrame] | None:
+        self, sample: Sample, held: pd.DataFrame, losses: base.Losses, faults: Faults
+    ) -> tuple[list[RawBatch], pd.DataFrame] | None:
         sample.require(*PARTS)
         settings, file, own = self.settings, sample.parts["roi"], base.Losses()
         reading = Reading(
             sample, own, settings.stitch, settings.fast_flow, settings.text["decimal"], file.size
         )
         table, images = reading.fields(), reading.images
-        if not len(table):
+        at = held.index.get_indexer(table["udt"]) if len(held) else np.full(len(table), -1)
+        wanted, there, extents = np.flatnonzero(at < 0), held.iloc[at[at >= 0]], images.boxes[:, [3, 2]]
+        if len(other := there.index[(there[["height", "width"]].to_numpy() != extents[at >= 0]).any(axis=1)]):
+            if sample.name.old_style and not settings.stitch and len(wanted):
+                raise InvalidError(
+                    f"{file.label}: is stitched in the deposit, so its halves would count twice"
+                )
+            what = "images have another size in the deposit than in their sample, and stay as they are"
+            losses.count(what, len(other), f"{sample.name.stem}, ROI {other[0].rpartition('__')[2]}")
+        entries = []
+        if len(wanted):
+            if len(content := file.read()) < images.end:
+                raise InvalidError(f"{file.label}: was cut short while it was read")
+            udts, pixels = pa.array(table["udt"]).take(wanted), images.pixels(content, wanted)
+            entries.append(RawBatch(udts, pixels, extents[wanted], settings.domain_types))
+        faults.partial += reading.partial
+        news = bool(entries) or there["bare"].any()
+        if news or not len(table):
             losses.update(own)
-            losses.count("samples have no image", 1, sample.name.stem)
-        wanted = np.flatnonzero(held.get_indexer(table["udt"]) < 0) if len(held) else np.arange(len(table))
-        if not len(wanted):
-            return None
-        if len(content := file.read()) < images.end:
-            raise InvalidError(f"{file.label}: was cut short while it was read")
-        losses.update(own)
-        udts, extents = pa.array(table["udt"]).take(wanted), images.boxes[wanted][:, [3, 2]]
-        return RawBatch(udts, images.pixels(content, wanted), extents, settings.domain_types), table
+            losses.count("samples have no image", not len(table), sample.name.stem)
+        return (entries, table) if news else None
 
     def _run(self) -> tuple[list[base.Report], Faults]:
         names = [sample.name.udt for sample in self.samples]
         before = None if self.existing is None else self.existing.select(sample=names)
-        held = pd.Index([] if before is None else before.entries["udt"].unique())
+        held = (images := _held(before)).index
         present = {udt.rpartition("__")[0] for udt in held.tolist()}
         reports, faults, entries, fields, classes = [base.Report()], Faults(), [], [], []
         for sample in self.samples:
             with faults.noting():
-                if sample.parts and (found := self._read(sample, held, reports[0].losses)):
-                    entries.append(found[0])
+                if sample.parts and (found := self._read(sample, images, reports[0].losses, faults)):
+                    entries += found[0]
                     fields.append(found[1])
                     present.add(sample.name.udt)
             if sample.name.udt in present:

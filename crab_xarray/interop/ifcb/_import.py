@@ -71,7 +71,8 @@ def read(
         for sample in sorted(samples.values(), key=lambda sample: sample.name.stem):
             with faults.noting():
                 sample.require("adc")
-                tables.append(Reading(sample, losses, False, fast_flow, decimal).lines())
+                tables.append((reading := Reading(sample, losses, False, fast_flow, decimal)).lines())
+                faults.partial += reading.partial
         for file in [] if samples else _class_files(files):
             with faults.noting():
                 for said in read_classes(file, {"encoding": encoding, "decimal": decimal}):
@@ -82,8 +83,7 @@ def read(
                     )
         if not tables:
             raise InvalidError(str(faults) or f"{files.label}: {_NOTHING}")
-        if faults:
-            losses.add(f"these are left out: {faults}")
+        faults.tell(losses)
         return pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)
 
 
@@ -105,7 +105,8 @@ def _tables(job: base.Import, samples: Sequence[Sample], settings: Settings, fau
             if sample.parts:
                 sample.require("adc", "hdr")
                 choices = settings.stitch, settings.fast_flow, settings.text["decimal"]
-                fields.append(Reading(sample, job.losses, *choices).fields())
+                fields.append((reading := Reading(sample, job.losses, *choices)).fields())
+                faults.partial += reading.partial
     files = [file for sample in samples for file in sample.classes]
     return _batches.field_tables(fields) + _batches.class_tables(files, settings, faults)
 
@@ -119,7 +120,7 @@ def _store(job: base.Import, samples: Sequence[Sample], settings: Settings, faul
     zipped = any(".zip/" in file.label.lower() for file in files)  # an open archive cannot be pickled
     next(steps := job.steps(batches), None)
     for reports, failed in _batches.run(batches, zipped, lambda: next(steps, None)):
-        faults += failed
+        faults.update(failed)
         for report in reports:
             job.include(report)
 
@@ -217,8 +218,7 @@ def to_crab(
             raise InvalidError(f"no image or label could be imported: {'; '.join(causes)}")
         for table, software in tables:
             job.add(table, software)
-        if faults:
-            job.losses.add(f"these are left out: {faults}")
+        faults.tell(job.losses)
     return job.report
 
 

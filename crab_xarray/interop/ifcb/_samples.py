@@ -103,7 +103,10 @@ def image_udts(sample_udts: Any, roi: Any) -> pa.Array:
 
 
 class Reading:
-    """A sample's table and header. ``size`` is that of its .roi file, where the images must be there."""
+    """A sample's table and header. ``size`` is that of its .roi file, where the images must be there.
+
+    ``partial`` names the table if it is not whole.
+    """
 
     def __init__(
         self,
@@ -121,9 +124,10 @@ class Reading:
         if size is not None:
             self.images.check(size, file.label, sample.parts["roi"].label)
             whole = size <= self.images.end + 2 * self.name.old_style or file.name.lower().endswith(".mod")
+        self.partial = []
         if self.adc.cut or not whole:
             cause = "is cut short" if self.adc.cut else "is cut short, or not that of its .roi file"
-            losses.add(f"{file.label} {cause}, and is read as far as ROI {len(self.adc)}")
+            self.partial.append(f"{file.label} {cause}, and is read as far as ROI {len(self.adc)}")
         if size is not None and not self.name.old_style and "runtime" not in header:
             what = "headers are cut short or have no runTime, so the volume is the table's"
             losses.count(what, 1, sample.parts["hdr"].label)
