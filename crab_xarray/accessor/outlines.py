@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,11 @@ from crab_xarray.accessor.regions import bounded_axes, field_of, region_table, v
 
 TRACK = "track"
 _PAUSE = np.timedelta64(1, "s")  # after which the same name in the next recording is another track
+# What imports record of a region's origin and shape. Such text is no class, even where there is no other.
+_NO_LABEL = re.compile(
+    r"(acq|process|sample|gps|img|object_annotation)_.*|object_(id|date|time|link)"
+    r"|entry|track|run_type|(valve_)?status|annotator_name|same_box|segmentation|holes|keypoints"
+)
 
 
 def _runs(dataset: xr.Dataset, along: str, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
@@ -35,7 +41,7 @@ def label_field(table: pd.DataFrame) -> str | None:
     texts = (
         name
         for name in table
-        if name not in ("entry", TRACK) and any(isinstance(value, str) for value in table[name][:100])
+        if not _NO_LABEL.fullmatch(name) and any(isinstance(value, str) for value in table[name][:100])
     )
     usual = (name for name in ("taxon", "label") if name in table and table[name].notna().any())
     return next(usual, None) or next(texts, TRACK if TRACK in table else None)

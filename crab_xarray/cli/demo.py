@@ -31,9 +31,18 @@ def _show(text: object) -> None:
 
 
 def _label_field(dataset: xr.Dataset) -> str | None:
-    regions = dataset.crab.regions.drop(columns="entry")
-    texts = [name for name in regions if regions[name].map(lambda value: isinstance(value, str)).any()]
-    return next((name for name in ("taxon", "label") if name in texts), texts[0] if texts else None)
+    from crab_xarray.accessor.outlines import label_field
+
+    return label_field(dataset.crab.regions)
+
+
+def _has_class_folders(source: Path) -> bool:
+    """Tell whether a folder holds several others, which hold only files."""
+
+    def folders(path: Path) -> list[Path]:
+        return [own for own in path.glob("[!.]*") if own.is_dir() and own.name != "__MACOSX"]
+
+    return len(classes := folders(source)) > 1 and not any(map(folders, classes))
 
 
 def _as_deposit(source: str, out: Path, storage_options: dict[str, Any]) -> str:
@@ -55,9 +64,13 @@ def _as_deposit(source: str, out: Path, storage_options: dict[str, Any]) -> str:
             raise
     target = str(next(path for n in itertools.count(1) if not (path := out / f"source-{n}").exists()))
     if not found:
+        labelled = _has_class_folders(Path(place.path))
         with output.progress_bar("Packing") as progress:
-            packed = cx.pack(source, target, collected="auto", skip_bad=True, progress=progress)
-        _show(f"Packed {packed.entries:,} media files into {target}")
+            packed = cx.pack(
+                source, target, collected="auto", label_from_folder=labelled, skip_bad=True, progress=progress
+            )
+        how = ", each labelled with its folder's name" * labelled
+        _show(f"Packed {packed.entries:,} media files into {target}{how}")
         return target
     format = base.formats()[name := next(iter(found))]
     keywords = keywords_of(format, "import")
@@ -74,7 +87,7 @@ def _as_deposit(source: str, out: Path, storage_options: dict[str, Any]) -> str:
 
 
 def _per_label(dataset: xr.Dataset) -> str:
-    """Compute a mean for each label, or for the whole if there are none."""
+    """Compute a statistic for each label, or for the whole if there are none."""
     if "data" not in dataset or not dataset["data"].size:
         return ""
     by, share = _label_field(dataset), ""
@@ -83,17 +96,20 @@ def _per_label(dataset: xr.Dataset) -> str:
         kept = max(_SAMPLES_MEASURED * dataset.sizes[dim] // dataset["data"].size, 1)
         dataset, share = dataset.isel({dim: slice(kept)}), f", in the first {kept:,} along {dim}"
     data = dataset["data"]
+    # The mean of a sound is only its recorder's offset.
+    sound = set(data.dims) - {"feature"} == {"entry", "time"}
+    name, statistic = ("Standard deviation", "std") if sound else ("Mean value", "mean")
     if by is None or not len(dataset.crab.regions):
-        return f"\n  Mean value{share}: {data.mean().compute().item():.6g}"
+        return f"\n  {name}{share}: {getattr(data, statistic)().compute().item():.6g}"
     if by in dataset.coords and dataset[by].notnull().any():
-        title, result = "of an entry", data.mean(data.dims[1:]).groupby(by).mean()
+        title, result = "of an entry", getattr(data, statistic)(data.dims[1:]).groupby(by).mean()
     else:
         masks = dataset.crab.masks(by).isel({by: slice(_SHOWN_LABELS)})
-        title, result = "inside the masks", data.where(masks).mean(data.dims)
+        title, result = "inside the masks", getattr(data.where(masks), statistic)(data.dims)
     lines = result[:_SHOWN_LABELS].compute().to_series().to_string(header=False)
     more = dataset.crab.regions[by].nunique() - _SHOWN_LABELS
     lines += f"\nand {more:,} more" if more > 0 else ""
-    return f"\n  Mean value {title}, by {by}{share}:\n" + textwrap.indent(lines, "    ")
+    return f"\n  {name} {title}, by {by}{share}:\n" + textwrap.indent(lines, "    ")
 
 
 def _summary(name: str, dataset: xr.Dataset) -> str:
@@ -151,7 +167,9 @@ def demo(source: str | None, out: Path, data_only: bool, storage_options: dict[s
 
     out.mkdir(parents=True, exist_ok=True)
     picture = out / ("demo.png" if source is None else "source.png")
+    then = "Then read docs/tutorial.md"
     if source is None:
+        then += ", or bring your own data with: make demo SOURCE=folder"
         source = str(out / "deposit")
         if not Path(source).exists():  # one from an earlier run may have been annotated since
             with staged_folder(Location.of(source)) as folder:
@@ -181,9 +199,7 @@ def demo(source: str | None, out: Path, data_only: bool, storage_options: dict[s
     ]
     if drawable:
         _draw(_examples(drawable), picture)
-    _show(
-        f"Saved a picture of data with its regions: {picture}" if drawable else "There is no entry to draw."
-    )
+    _show(f"Saved a picture: {picture}" if drawable else "There is no entry to draw.")
     group = f", group={json.dumps(names[0])}" if names[1:] else ""
     # The demo's own environment is seldom the one on the path.
     python = os.path.relpath(sys.executable) if Path(sys.executable).is_relative_to(Path.cwd()) else "python"
@@ -193,6 +209,6 @@ def demo(source: str | None, out: Path, data_only: bool, storage_options: dict[s
         f"  {shlex.quote(python)}",
         "  >>> import xarray as xr",
         f'  >>> xr.open_dataset({json.dumps(source, ensure_ascii=False)}, engine="crab"{group}, ragged=True)',
-        "Then read docs/tutorial.md, or bring your own data with: make demo SOURCE=folder",
+        then,
     ]
     click.echo("\n".join(map(printable, steps)))

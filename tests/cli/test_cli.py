@@ -95,23 +95,27 @@ def test_import_and_export(tmp_path, real):
 
 
 def test_demo(tmp_path, real):
-    assert "Ceratium" in run("demo", "--out", tmp_path).stdout
+    shown = run("demo", "--out", tmp_path).stdout
+    song = cx.open_deposit(tmp_path / "deposit").read("udt1__synthetic__hydrophone__1__1750000000__song")
+    assert "Ceratium" in shown
+    assert float(shown.split("Megaptera")[1].split()[0]) == pytest.approx(song[4000:12000].std(), 1e-5)
     assert {"update", "move", "delete"} <= set(cx.open_deposit(tmp_path / "deposit").history().action)
     assert "Mesodinium_rubrum    174.50" in run("demo", real / "crab/ifcb", "--out", tmp_path).stdout
     assert all(Image.open(tmp_path / name).width > 1000 for name in ("demo.png", "source.png"))
 
 
 @pytest.mark.parametrize(
-    ("source", "expected"),
+    ("source", "expected", "heading"),
     [
-        ("folders/ifcb-png", "Packed 6 media files"),
-        ("yolo/aquarium", "Imported YOLO"),
-        ("ifcb/raw", "Imported IFCB"),
+        ("folders/ifcb-png", "Packed 6 media files", "Mean value of an entry, by label:"),
+        ("yolo/aquarium", "Imported YOLO", "Mean value inside the masks, by label:"),
+        ("ifcb/raw", "Imported IFCB", "Mean value: "),  # run_type and sample_id are no classes
     ],
 )
-def test_the_demo_brings_in_other_data(source, expected, real, tmp_path):
+def test_the_demo_brings_in_other_data(source, expected, heading, real, tmp_path):
     lines = run("demo", real / source, "--out", tmp_path).stdout.splitlines()
     assert lines[0].startswith(expected) and len(lines) < 70 and "Next, try:" in lines[-6:]
+    assert any(heading in line for line in lines)
     assert Image.open(tmp_path / "source.png").width > 1000
     assert cx.open_deposit(tmp_path / "source-1").verify().empty
 
