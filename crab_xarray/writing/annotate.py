@@ -8,7 +8,6 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import cache, partial
 from typing import Any
 
@@ -27,7 +26,7 @@ from crab_xarray.model import columnar
 from crab_xarray.model.axis_link import reference
 from crab_xarray.model.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, NULL_UUID, annotator_fault, plain
 from crab_xarray.storage.staging import Staging
-from crab_xarray.writing import logrows
+from crab_xarray.writing import logrows, repeats
 from crab_xarray.writing.boxes import check_box, is_selection, selected_box, stored_order
 from crab_xarray.writing.frames import RegionFrame
 from crab_xarray.writing.moments import with_entries
@@ -50,10 +49,7 @@ class _Region:
     @property
     def place(self) -> tuple[Any, ...]:
         """What makes two boxes one region."""
-        fractions = [Fraction(bound, self.origin[i // 2]) for i, bound in enumerate(self.bounds)]
-        while fractions[-2:] == [0, 1]:
-            del fractions[-2:]
-        return self.entry_id, *fractions
+        return self.entry_id, *repeats.fractions(self.bounds, self.origin)
 
 
 class AnnotationLog:
@@ -420,16 +416,23 @@ def annotate(
         raise InvalidError(fault)
     name = f"annotations-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{uuid.uuid4().hex}.parquet"
     place = file_in(target, name, storage_options)
-    with Staging() as staging:
-        if place.exists():
-            raise ExistsError(
-                f"{place.label}: exists, and annotation files are never replaced; choose a new name"
-            )
-        log = AnnotationLog(dep, schema)
+    if place.exists():
+        raise ExistsError(
+            f"{place.label}: exists, and annotation files are never replaced; choose a new name"
+        )
+    log = AnnotationLog(dep, schema)
+    try:
+        yield log
+    finally:
+        log._open = False
+    if parts := log._parts():
+        constants = {"annotator": annotator, "annotation_software": software or logrows.SOFTWARE}
+        table = logrows.join_rows(parts, constants)
+        shared = repeats.name_if_unrepeatable(table, dep.__dask_tokenize__()) if place.name == name else None
+        place = place.parent / shared if shared else place
         try:
-            yield log
-        finally:
-            log._open = False
-        if parts := log._parts():
-            constants = {"annotator": annotator, "annotation_software": software or logrows.SOFTWARE}
-            write_log(staging, place, logrows.join_rows(parts, constants))
+            with Staging() as staging:
+                write_log(staging, place, table)
+        except FileExistsError:
+            if not (shared and place.exists()):  # else another run has written these very edits
+                raise

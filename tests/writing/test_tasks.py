@@ -2,6 +2,7 @@ import os
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import T0, YX, entry, noise, opened, ragged, save, udt
 
@@ -125,3 +126,27 @@ def test_tasks_annotate_one_folder_and_may_run_twice(tmp_path):
         states.append(cx.open_deposit(tmp_path).regions)
     assert (len(listed(tmp_path / "shared")), len(states[0])) == (8, 8)
     assert states[1].equals(states[0])
+
+
+@pytest.mark.parametrize("edit", ["shift", "replace", "add", "table"])
+def test_moves_that_refill_a_box_are_written_once(edit, tmp_path):
+    save(tmp_path / "d.parquet", [entry(udt(0), noise(4, 6))])
+    with cx.annotate(cx.open_deposit(tmp_path), tmp_path) as log:
+        a, b = log.add(udt(0), {"x": (0, 1)}, label="a"), log.add(udt(0), {"x": (1, 2)}, label="b")
+
+    def work(part):
+        with cx.annotate(part, f"{tmp_path}/shared/") as log:
+            log.delete(b) if edit == "replace" else log.move(b, {"x": (2, 3)})
+            if edit == "add":
+                log.add(udt(0), {"x": (1, 2)}, label="c")
+            elif edit == "table":
+                log.add_table(pd.DataFrame({"udt": [udt(0)], "x_start": 1, "x_stop": 2, "label": "c"}))
+            else:
+                log.move(a, {"x": (1, 2)})
+        return part.entries
+
+    cx.open_deposit(tmp_path).map_partitions(work).compute()  # without meta, it runs twice
+    found = cx.open_deposit(tmp_path).regions
+    expected = {"shift": {1: "a", 2: "b"}, "replace": {1: "a"}}.get(edit, {0: "a", 1: "c", 2: "b"})
+    assert dict(zip(found.start.str[1], found.label, strict=True)) == expected
+    assert len(listed(tmp_path / "shared")) == 1
