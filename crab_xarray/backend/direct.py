@@ -143,7 +143,8 @@ def _reduce(
     reducer = _Reducer(
         _NAMES[func],
         axes,
-        func(example, axis=axis, **options).dtype,  # it depends on whether bottleneck is used
+        # The type depends on whether bottleneck is used, and Dask takes no median without axes.
+        func(example, axis=axis if chunks is None else axes, **options).dtype,
         not shims.is_ragged(variable),
         options.get("ddof", 0),
         options.get("min_count") or 0,

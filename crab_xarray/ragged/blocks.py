@@ -12,7 +12,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.array import dispatch
+from dask.array import dispatch, reductions
 from dask.array.utils import meta_from_array
 from dask.sizeof import sizeof
 from numpy.lib.array_utils import normalize_axis_tuple
@@ -39,6 +39,37 @@ def _nanquantile(original: Any, a: da.Array, q: Any, axis: Any = None, **options
     if axis is None or options.get("keepdims") or options.get("weights") is not None:
         return original(a, q, axis, **options)
     return original(a[..., None], q, (*normalize_axis_tuple(axis, a.ndim), a.ndim), **options)
+
+
+def _median(original: Any, a: da.Array, axis: Any = None, keepdims: bool = False, **options: Any) -> Any:
+    """Dask refuses a median of everything, for its size. The true samples are few, as for a quantile."""
+    return original(a, tuple(range(a.ndim)) if axis is None else axis, keepdims, **options)
+
+
+def _var(
+    original: Any,
+    a: da.Array,
+    axis: Any = None,
+    dtype: Any = None,
+    keepdims: bool = False,
+    ddof: float = 0,
+    split_every: Any = None,
+    out: Any = None,
+) -> Any:
+    """Dask would merge in the NaN mean of a block with no true sample. A real NaN stays, in its own moment."""
+    return da.reduction(
+        a,
+        partial(reductions.moment_chunk, implicit_complex_dtype=dtype is None and a.dtype.kind == "c"),
+        partial(reductions.moment_agg, ddof=ddof),
+        axis=axis,
+        keepdims=keepdims,
+        dtype=np.var(np.ones(1, a.dtype)).dtype if dtype is None else dtype,
+        split_every=split_every,
+        combine=partial(reductions.moment_combine, sum=np.nansum),
+        name="var",
+        out=out,
+        concatenate=False,
+    )
 
 
 def _extreme(original: Any, a: da.Array, axis: Any = None, keepdims: bool = False, **options: Any) -> Any:
@@ -77,5 +108,9 @@ sizeof.register(RaggedArray, lambda a: a.nbytes + a._fill.nbytes + 2 * a._boxes.
 _wrap("isin", _isin)
 _wrap("full_like", _full_like)
 _wrap("nanquantile", _nanquantile)
+_wrap("median", _median)
+_wrap("nanmedian", _median)
+_wrap("var", _var)
+reductions.var = da.var  # where `std` and the methods of an array find it
 for _name in ("min", "max", "nanmin", "nanmax"):
     _wrap(_name, _extreme)

@@ -114,6 +114,27 @@ def test_groups(survey, chunks, flox):
         assert_array_equal(ds.mask.groupby("label").mean(...), 1)
 
 
+@pytest.mark.parametrize("dtype", ["bool", "uint8", "float32", "complex64"])
+def test_deviations_across_blocks_that_have_no_sample_there(dtype):
+    rows = [(noise(n, seed=i) % 3).astype(dtype) for i, n in enumerate([1, 3, 0, 1, 2, 3, 1, 3, 2])]
+    if dtype == "float32":
+        rows[4][0] = np.nan
+    chains = xr.DataArray(RaggedArray(np.concatenate(rows), [[len(r)] for r in rows]), dims=["entry", "x"])
+    expected = np.array([np.var([row[x] for row in rows if x < len(row)], ddof=1) for x in range(3)])
+    chains = chains.chunk(entry=1)
+    assert_allclose(chains.var("entry", skipna=False, ddof=1), expected, 1e-5)
+    assert_allclose(chains.data.std(axis=0, ddof=1).compute(), expected**0.5, 1e-5)
+
+
+@each_chunking
+def test_a_median_of_all_pixels(survey, chunks):
+    folder, images = survey
+    data = opened(folder, ragged=True, chunks=chunks).data
+    expected = [np.median(np.concatenate(images[first::2], axis=None)) for first in (0, 1)]
+    assert_allclose(data.groupby("label").median(...), expected)
+    assert data.median() == data.fillna(0).median(skipna=False) == np.median(np.concatenate(images, None))
+
+
 @each_chunking
 def test_reprs_show_the_true_size(survey, chunks):
     folder, images = survey
