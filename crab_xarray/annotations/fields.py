@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set, ValuesView
 from contextlib import suppress
 from typing import Any
 
@@ -206,7 +206,7 @@ def choices(wanted: Any) -> list[Any]:
     if isinstance(wanted, np.ndarray | np.generic) and wanted.dtype.kind == "M":
         return [pd.Timestamp(item) for item in np.ravel(wanted)]
     wanted = wanted.tolist() if hasattr(wanted, "tolist") else wanted
-    items = wanted if isinstance(wanted, list | tuple | set | frozenset | range) else [wanted]
+    items = wanted if isinstance(wanted, list | tuple | range | Set | ValuesView) else [wanted]
     return [item.item() if isinstance(item, np.generic) else item for item in items]
 
 

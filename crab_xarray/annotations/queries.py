@@ -18,6 +18,7 @@ from crab_xarray.model.columns import is_text
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _COMPARISON = re.compile(rf"\s*([<>])=?\s*({_NUMBER})\s*")
 _RANGE = re.compile(rf"\s*({_NUMBER})?\s*(?:\.\.|:|,|-|to)\s*({_NUMBER})?\s*")
+_TIMES = (datetime.date, datetime.time, datetime.timedelta)
 _TRUTH = {"true": True, "false": False}
 
 
@@ -34,6 +35,8 @@ def _holds(kind: pa.DataType) -> str:
         return "booleans"
     if pa.types.is_temporal(kind):
         return "times"
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+        return "lists"
     numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
     return "numbers" if numeric else "other values"
 
@@ -65,6 +68,23 @@ def _as_number(text: str, typed: bool) -> str:
     return f"a number, or a range such as {_slice(0.8, 1, typed)}"
 
 
+def _stray(holds: set[str], options: list[Any]) -> str | None:
+    """Speak of a value whose type no value of the field can equal. Text and numbers have their own advice."""
+    if holds == {"lists"}:
+        if any(option is not None and not isinstance(option, list) for option in options):
+            return "and only a whole list matches; put it in a list of its own, as in [['a', 'b']]"
+    elif holds <= {"text", "numbers", "booleans", "times"}:
+        usable = (str, numbers.Number, *(_TIMES if "times" in holds else ()))
+        for option in options:
+            if option is not None and not isinstance(option, usable):
+                ranges = f", or a range such as {_slice(0.8, 1)}" if "numbers" in holds else ""
+                return (
+                    f"so a value of type {type(option).__name__} matches nothing; write a value of the field's "
+                    f"type or a list of them{ranges}"
+                )
+    return None
+
+
 def _advice(holds: set[str], wanted: Any) -> str | None:
     if isinstance(wanted, slice):
         if "numbers" not in holds:
@@ -76,6 +96,8 @@ def _advice(holds: set[str], wanted: Any) -> str | None:
     options, typed = fields.choices(wanted), isinstance(wanted, Typed)
     if any(map(callable, options)):
         return f"and a function matches nothing; write a value, a list, or a range such as {_slice(0.8, 1)}"
+    if not typed and (advice := _stray(holds, options)):
+        return advice
     texts = [option for option in options if isinstance(option, str) and not (typed and option == "null")]
     numeric = [option for option in options if isinstance(option, numbers.Real)]
     if "numbers" in holds and isinstance(wanted, tuple) and len(options) == 2 and numeric and not texts:
@@ -114,6 +136,19 @@ def check_term(name: str, types: Iterable[pa.DataType], wanted: Any) -> None:
     }
     if holds and (advice := _advice(holds, wanted)):
         warn(QueryWarning, f"the field {quoted(name)} holds {' and '.join(sorted(holds))}, {advice}")
+
+
+def check_times(ends: Any, start: int | None, stop: int | None) -> None:
+    """Warn of a ``collected`` range that cannot be meant; ``start`` and ``stop`` are its ends as parsed."""
+    years = [end for end in ends if isinstance(end, numbers.Integral) and 1900 <= int(end) <= 2200]
+    if years and len(years) == sum(end is not None for end in ends):
+        warn(QueryWarning, f"collected counts {years[0]} as Unix seconds; for the year, write '{years[0]}'")
+    elif start is not None and stop is not None and start >= stop:
+        warn(
+            QueryWarning,
+            f"nothing has {quoted(ends[0])} <= collected < {quoted(ends[1])}; put the earlier time first, and "
+            "for one day stop at the next",
+        )
 
 
 def checked_matches(name: str, values: pa.Array, wanted: Any) -> Any:

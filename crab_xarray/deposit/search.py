@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from crab_xarray.annotations import fields
-from crab_xarray.annotations.queries import check_term
+from crab_xarray.annotations.queries import check_term, check_times
 from crab_xarray.deposit import spans
 from crab_xarray.deposit.capacity import fits
 from crab_xarray.deposit.contents import Contents, Plan, Source, View
@@ -92,6 +92,7 @@ class Query:
             if not isinstance(ends, tuple | list) or len(ends) != 2:
                 raise InvalidError(f"collected must be (start, stop), not {quoted(collected)}")
             start, stop = (None if end is None else columns.parse_time(end) for end in ends)
+            check_times(ends, start, stop)
             span = (columns.NO_TIME + 1 if start is None else start, 2**63 - 1 if stop is None else stop)
         samples = None if sample is None else tuple(as_udts(sample)[0])
         for item in samples or ():

@@ -24,6 +24,7 @@ def typed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("typed")
     save(folder / "data.parquet", [entry(0, noise(2, 2))])
     save(folder / "log.parquet", [note(0, (0, 2, 0, 2), (2, 2), score=0.9, code="5", sure=True, when=WHEN)])
+    save(folder / "tags.parquet", [note(0, (0, 2, 0, 2), (2, 2), tags=["a", "b"])])
     # This writer had to guess a type for a field of which it has no value.
     save(folder / "more.parquet", [note(0, (0, 1, 0, 1), (2, 2), code=None)], types={"field_code": pa.int8()})
     return folder
@@ -46,6 +47,12 @@ ASKS = [
         ("score", ["0.9"], "write 0.9", [0.9]),
         ("score", slice(1, 0.8), "lower end first", slice(0.8, 1)),
         ("score", lambda score: score > 0.8, "slice(0.8, 1)", slice(0.8, 1)),
+        ("score", pd.Interval(0.8, 1), "slice(0.8, 1)", slice(0.8, 1)),
+        ("score", {"gt": 0.8}, "type dict", {0.9: "sure"}.keys()),
+        ("code", re.compile("5"), "type Pattern", {"five": "5"}.values()),
+        ("code", b"5", "type bytes", "5"),
+        ("code", WHEN, "type datetime", "5"),
+        ("tags", "a", "[['a', 'b']]", [["a", "b"]]),
         ("code", 5, "write '5'", "5"),
         ("code", slice(1, 9), "give a value", ["4", "5"]),
         ("sure", "true", "True or False", True),
@@ -59,6 +66,14 @@ def test_a_term_that_cannot_match_shows_the_right_spelling(typed, field, wrong, 
         assert len(caught) == 1
         with warnings.catch_warnings(action="error"):
             assert ask(typed, {field: right}) == 1
+
+
+def test_times_that_cannot_be_meant(typed):
+    dep = cx.open_deposit(typed)
+    for ends, advice in [((2000, 2100), "write '2000'"), (("2100", "2000"), "earlier time first")]:
+        with pytest.warns(cx.QueryWarning, match=advice):
+            assert not len(dep.select(collected=ends))
+    assert len(dep.select(collected=("2000", "2100"))) == 1
 
 
 def test_where_must_be_a_mapping(typed):
