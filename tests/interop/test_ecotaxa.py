@@ -153,6 +153,7 @@ def test_the_loop(tmp_path):
     copy = cx.open_deposit(tmp_path / "copy")
     np.testing.assert_array_equal(copy.read(f"{UDT}__3"), images[3])
     assert copy.regions["ml_analyzed"].tolist() == pytest.approx([1199.6 / 240] * 3)
+    assert copy.regions["roi"].dtype.kind == "i" and sorted(copy.regions["roi"]) == [1, 3, 4]
     assert copy.entries["domain_types"][0] == ("spatial 2.5e-07 m",) * 2
 
     for row in rows:
@@ -239,6 +240,22 @@ def test_a_table_that_was_edited_in_a_spreadsheet(tmp_path):
     (tmp_path / "a.csv").write_text(text, "utf-16")
     row = ecotaxa.read(tmp_path / "a.csv").dropna(axis=1).to_dict("records")
     assert row == [{"object_id": "007", "object_area": 1.5, "object_code": "12", "remarks": "seen"}]
+
+
+def test_what_a_spreadsheet_rounds_is_no_change_and_what_is_discarded_is_told(tmp_path):
+    write_sample(raw := tmp_path / "raw")
+    write_classes(raw, {1: "Ceratium"})
+    (raw / f"{STEM}_fea_v4.csv").write_text("roi_number,Area,Tiny\n1,1234.56789012345,1.23456789e-5\n")
+    ifcb.to_crab(raw, out := tmp_path / "out")
+    row = {"object_id": f"{STEM}_00001", "object_area": 1234.56789, "object_tiny": "1.23E-05"}
+    row |= {"object_lat": 48.2597123456, "object_depth_min": 10.04}
+    ecotaxa.to_crab(write_table(back := tmp_path / "ecotaxa.tsv", [row]), out)
+    row |= {"object_lat": 48.25971235, "object_depth_min": 10, STATUS: "discarded", CATEGORY: "Ceratium"}
+    with pytest.warns(LossWarning, match=f"1 objects have the status discarded.*{STEM}_00001"):
+        ecotaxa.to_crab(write_table(back, [row]), out)
+    image = cx.open_deposit(out).regions.set_index("roi").loc[1]
+    assert not {"object_area", "object_tiny"} & set(image.index)
+    assert image[["Area", "object_lat", "object_depth_min"]].tolist() == [1234.56789012345, 48.2597123456, 10]
 
 
 def test_an_ifcb_id_settles_a_time_without_zeros(tmp_path):

@@ -55,3 +55,21 @@ def alike(ours: pd.Series, theirs: pd.Series) -> np.ndarray:
         return np.isclose(*sides, rtol=1e-12, atol=0)  # type: ignore[misc]
     first, second = (side.astype(str).str.lower().to_numpy(object) for side in (ours, theirs))
     return (first == second) & ours.notna().to_numpy() & theirs.notna().to_numpy()
+
+
+def rounded(ours: pd.Series, theirs: pd.Series) -> np.ndarray:
+    """Tell where ``theirs`` is our number with fewer digits, as a spreadsheet saves it."""
+    found = np.zeros(len(ours), bool)
+    if all(pd.api.types.is_numeric_dtype(side) for side in (ours, theirs)):
+        exact, short = (side.to_numpy(float, na_value=np.nan) for side in (ours, theirs))
+        with np.errstate(all="ignore"):
+            rows = np.flatnonzero((exact != short) & (np.abs(short / exact - 1) < 0.01))
+            exact, short = np.abs(exact[rows]), np.abs(short[rows])
+            power = np.floor(np.log10(exact))
+            # A shorter number may be a correction, but for those that are shown as 1.23E-05.
+            fewest = np.where((power < -4) | (power > 10), 3, 6)
+            for digits in range(3, 16):
+                step = 10 ** (power + 1 - digits)
+                on_step = np.isclose(np.round(short / step) * step, short, rtol=1e-14, atol=0)
+                found[rows] |= (digits >= fewest) & on_step & (np.abs(exact - short) <= 0.5001 * step)
+    return found

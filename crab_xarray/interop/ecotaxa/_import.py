@@ -25,9 +25,10 @@ from crab_xarray.interop.ecotaxa._columns import (
     column,
     column_for,
     day_and_clock,
+    rounded,
 )
 from crab_xarray.interop.ecotaxa._objects import Objects
-from crab_xarray.interop.ecotaxa._tables import find_tables, read_tables
+from crab_xarray.interop.ecotaxa._tables import find_tables, ifcb_images, read_tables
 from crab_xarray.writing.pack_media import parse_pixel_size
 
 SOFTWARE = "https://github.com/ecotaxa/ecotaxa"
@@ -47,6 +48,8 @@ def _fields(objects: Objects) -> dict[str, pd.Series]:
     for name in dict.fromkeys((*OWN, *IFCB)):
         if (theirs := column_for(name)) in fields and (name in OWN or ifcb.all()):
             fields[name] = fields.pop(theirs)
+    if ifcb.all() and "roi" in fields:  # the server has only floats
+        fields["roi"] = pd.Series(ifcb_images(objects.ids)[1]).where(fields["roi"].notna()).astype("Int64")
     return fields
 
 
@@ -62,9 +65,12 @@ def _without_copies(fields: dict[str, pd.Series], held: pd.DataFrame) -> None:
     """Leave out the deposit's own values that have come back from the server, rounded or outdated."""
     for name in held:
         if (theirs := column_for(name)) != name and theirs in fields:
-            fields[theirs] = fields[theirs].mask(alike(held[name], fields[theirs]))
+            back = fields[theirs]
+            fields[theirs] = back.mask(alike(held[name], back) | rounded(held[name], back))
         elif name in fields and name in ("predicted_label", *IFCB) and name != "status":
             fields[name] = fields[name].mask(held[name].notna())
+        elif name in fields and name != "score":
+            fields[name] = fields[name].mask(rounded(held[name], fields[name]))
 
 
 def _annotations(
@@ -171,6 +177,10 @@ def to_crab(
             udts = objects.store(job, udts, metres)
         held = _largest(regions).reindex(udts).reset_index(drop=True)
         table = _annotations(objects, held, label_column, predicted)
+        stays = (column(objects.rows, STATUS) == "discarded") & column(held, label_field).notna()
+        if len(kept := objects.ids[stays & table["label"].isna()]):
+            what = "objects have the status discarded, and keep the label that they have in the deposit"
+            job.losses.count(what, len(kept), kept.iloc[0])
         if len(lost := np.flatnonzero(pd.isna(udts) & ((objects.image == 0) | (dep is None)))):
             what = "objects match no entry" if job.existing is not None else "objects have no image"
             job.losses.count(what, len(lost), objects.ids[lost[0]])
