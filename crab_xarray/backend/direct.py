@@ -138,13 +138,14 @@ def _reduce(
 ) -> Any:
     """Stand in for ``func``, which is one of xarray's reductions, without looking at the padded values."""
     ndim, chunks = variable.ndim, variable.chunks
-    example = (np if chunks is None else da).ones((2,) * ndim, dtype=variable.dtype)
+    shape, dtype = (2,) * ndim, variable.dtype
+    # A spare axis, since Dask takes no median of a whole dense array.
+    example = np.ones(shape, dtype) if chunks is None else da.ones((*shape, 2), dtype=dtype)
     axes = tuple(range(ndim)) if axis is None else normalize_axis_tuple(axis, ndim)
     reducer = _Reducer(
         _NAMES[func],
         axes,
-        # The type depends on whether bottleneck is used, and Dask takes no median without axes.
-        func(example, axis=axis if chunks is None else axes, **options).dtype,
+        func(example, axis=axis if chunks is None else axes, **options).dtype,  # bottleneck changes it
         not shims.is_ragged(variable),
         options.get("ddof", 0),
         options.get("min_count") or 0,
