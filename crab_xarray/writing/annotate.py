@@ -27,7 +27,7 @@ from crab_xarray.model.axis_link import reference
 from crab_xarray.model.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, NULL_UUID, annotator_fault, plain
 from crab_xarray.storage.staging import Staging
 from crab_xarray.writing import logrows, repeats
-from crab_xarray.writing.boxes import check_box, is_selection, selected_box, stored_order
+from crab_xarray.writing.boxes import check_box, check_sel_field, is_selection, selected_box, stored_order
 from crab_xarray.writing.frames import RegionFrame
 from crab_xarray.writing.moments import with_entries
 from crab_xarray.writing.parquet import write_log
@@ -203,9 +203,8 @@ class AnnotationLog:
         if is_selection(sel):
             box, band = self._selected(entry_id, box, sel)
             fields = band | fields
-        elif isinstance(sel, Mapping) and any(isinstance(value, slice) for value in sel.values()):
-            raise InvalidError(f"sel must map every axis to a slice, not {quoted(sel)}")
         elif sel is not None:
+            check_sel_field(self._target(entry_id), sel)
             fields["sel"] = sel
         return self._append(self._at(entry_id, box), self._values(fields, complete=True))
 

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from crab_xarray.deposit.access import Targets
-from crab_xarray.errors import InvalidError, naming, quoted
+from crab_xarray.errors import InvalidError, UnitsWarning, naming, quoted, warn
 from crab_xarray.model.layout import Axis
 from crab_xarray.model.limits import MAX_INDEXED_SAMPLES
 from crab_xarray.writing import positions
@@ -63,6 +63,20 @@ def check_box(targets: Targets, box: Mapping[str, Any] | None) -> tuple[int, ...
 
 def is_selection(sel: Any) -> bool:
     return isinstance(sel, Mapping) and all(isinstance(value, slice) for value in sel.values())
+
+
+def check_sel_field(targets: Targets, sel: Any) -> None:
+    """Check a ``sel`` that is no selection, and so becomes a field, for signs that a box was meant."""
+    if not isinstance(sel, Mapping):
+        return
+    if any(isinstance(value, slice) for value in sel.values()):
+        raise InvalidError(f"sel must map every axis to a slice, not {quoted(sel)}")
+    if axes := [dim for dim in targets.dims[0] if dim in sel]:
+        warn(
+            UnitsWarning,
+            f"entry {targets.udt[0]}: sel={quoted(sel)} has no slices, so it is stored as a field and bounds "
+            f"nothing. For a box, write sel={{{axes[0]!r}: slice(start, stop)}}; for a field, field_sel=",
+        )
 
 
 def check_band(low: Any, high: Any) -> None:

@@ -102,6 +102,8 @@ class RegionFrame:
             raise InvalidError(f"its axis {axis.name!r} has no order; give sample positions in {name!r}")
         axis = axis.with_log_scale(self._table.attrs.get("crab_log_scale", "first_gap"))
         found, ascends = positions.cuts(axis, lengths, positions.in_coordinates(axis, bounds, clock), True)
+        # Only those that reach the box's own end of the axis: at the other, it is empty and refused.
+        positions.check_reach(axis, int(lengths.max()), bounds[found == (lengths if side == ascends else 0)])
         return side if ascends else 1 - side, found
 
     def _read_band(self, rows: np.ndarray) -> None:

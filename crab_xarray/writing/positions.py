@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crab_xarray.errors import InvalidError, quoted
+from crab_xarray.errors import InvalidError, UnitsWarning, quoted, warn
 from crab_xarray.model import columnar
 from crab_xarray.model.bounds import edges_of
 from crab_xarray.model.columns import NO_TIME
@@ -19,6 +19,7 @@ from crab_xarray.model.layout import Axis
 
 BAND_FIELDS = ("low_freq_hz", "high_freq_hz")
 ROUNDING = 2e-9  # seconds by which a sample's datetime may lie after the sample
+_FAR = 1000  # times an axis's reach: the least step between prefixes
 
 
 def takes_band(dims: tuple[str, ...]) -> bool:
@@ -111,10 +112,29 @@ def cuts(
     first, second = at(np.array([0, 1]))
     if lenient and bounds.dtype.kind == "f":
         gap = np.abs(np.diff(at(np.array([0, 1, longest - 1, longest]))))[[0, 2]].min()
-        bounds = bounds - np.minimum(np.abs(bounds) * 1e-12, gap * 1e-6)
+        hair = np.minimum(np.abs(bounds, dtype=float) * 1e-12, gap * 1e-6)
+        if bounds.dtype.itemsize < 8:  # a table narrowed to float32 is rounded far more
+            hair = np.maximum(hair, np.fmin(np.abs(np.spacing(bounds), dtype=float), gap) / 2)
+        bounds = bounds - hair
     ascends = bool(first < second)
     found = columnar.bisect(longest, bounds.shape, lambda place: (at(place) < bounds) == ascends)
     return np.minimum(found, lengths), ascends
+
+
+def check_reach(axis: Axis, length: int, bounds: np.ndarray) -> None:
+    """Warn of a bound so far beyond an axis that it must be in another unit, as micrometres for metres."""
+    if bounds.dtype.kind not in "iuf" or not axis.unit or not has_scale(axis) or length < 2:
+        return
+    ends = edges_of(axis, length)(np.array([0, length]))
+    if ends.dtype.kind not in "iuf":
+        return
+    far = bounds[np.isfinite(bounds) & (np.abs(bounds) > _FAR * float(np.abs(ends).max()))]
+    if len(far):
+        warn(
+            UnitsWarning,
+            f"the bound {far[0]:g} lies far beyond {axis.name!r}, which runs from {ends[0]:g} to {ends[1]:g} "
+            f"{axis.unit}, so the box goes to its end. Give bounds in {axis.unit}, or None for an open end",
+        )
 
 
 def span(axis: Axis, length: int, wanted: slice, clock: Clock) -> tuple[int, int]:
@@ -145,4 +165,7 @@ def span(axis: Axis, length: int, wanted: slice, clock: Clock) -> tuple[int, int
         reach = axis.scale.at([0, length - 1]) if axis.values_json is None else axis.coordinates(length)
         within = f", which runs from {reach[0]} to {reach[-1]} {axis.unit}".rstrip() if length else ""
         raise InvalidError(f"no sample has {wanted.start} <= {axis.name} < {wanted.stop} on its axis{within}")
+    if is_ordered(axis, length):
+        for bound in bounds.values():
+            check_reach(axis, length, bound)
     return run[0], run[1]

@@ -223,3 +223,25 @@ def test_a_box_on_a_spectrogram_goes_back_to_its_recording(timeline, tmp_path):
     for path in (first, second):
         found = cx.open_deposit(path).regions[["start", "stop", "low_freq_hz", "high_freq_hz"]]
         assert found.values.tolist() == [[(200,), (500,), 50, 80]]
+
+
+def test_a_box_that_is_whole_by_mistake_draws_a_warning(tmp_path):
+    save(tmp_path / "d.parquet", [entry(0, noise(40), ["spatial 0.5e-6 m"])])
+    with cx.annotate(cx.open_deposit(tmp_path), tmp_path) as log:
+        with pytest.warns(UnitsWarning, match="runs from 0 to 2e-05 m"):
+            log.add(udt(0), sel={"x": slice(0, 6.5)})
+        with pytest.warns(UnitsWarning, match="Give bounds in m"):
+            log.add_table(pd.DataFrame({"udt": [udt(0)], "x_start": 0, "x_stop": 6.5}), units="coordinates")
+        with pytest.warns(UnitsWarning, match=r"slice\(start, stop\)"):
+            log.add(udt(0), sel={"x": (1e-6, 5e-6)})
+        for stop in (1e-3, np.inf, None):
+            log.add(udt(0), sel={"x": slice(0, stop)})
+
+
+def test_bounds_narrowed_to_float32_keep_their_samples(tmp_path):
+    save(tmp_path / "d.parquet", [entry(0, noise(500), ["spatial 0.325e-6 m"])])
+    starts = np.arange(499)
+    table = pd.DataFrame({"x_start": starts * 0.325e-6, "x_stop": (starts + 1) * 0.325e-6}, dtype="float32")
+    with cx.annotate(cx.open_deposit(tmp_path), tmp_path) as log:
+        log.add_table(table.assign(udt=udt(0)), units="coordinates")
+    assert boxes(tmp_path) == [(udt(0), (i,), (i + 1,)) for i in range(499)]
