@@ -9,8 +9,9 @@ from PIL import Image, ImageOps
 from pycocotools import mask as rle
 
 import crab_xarray as cx
-from crab_xarray.interop import base, coco, viame, yolo
+from crab_xarray.interop import audacity, base, coco, ecotaxa, raven, viame, yolo
 
+UDT = "udt1__acme__cam__1__1750000000__0"
 FORMATS = pytest.mark.parametrize("format", [coco, yolo, viame], ids=lambda module: module.FORMAT.title)
 
 
@@ -96,3 +97,23 @@ def test_the_demo_deposit_goes_out_by_its_taxa(demo, tmp_path):
         coco.from_crab(dep, tmp_path / "b.json", label_field="taxon")
     counts = coco.read(tmp_path / "b.json")["label"].value_counts().to_dict()
     assert counts == {"Chaetoceros": 12, "Ceratium": 12, "Coscinodiscus": 12, "Aurelia": 30}
+
+
+@pytest.mark.parametrize(
+    "format", [raven, audacity, coco, yolo, viame, ecotaxa], ids=lambda m: m.FORMAT.title
+)
+def test_blank_labels_are_told_of_when_another_field_has_the_class(format, tmp_path):
+    if format in (raven, audacity):
+        entry, axis = cx.Entry(UDT, np.zeros(9, np.int16), ["temporal 0.001 s"]), "time"
+    else:
+        entry, axis = cx.Entry(UDT, np.zeros((9, 9), np.uint8), ["spatial"] * 2), "x"
+    for cause, boxed in {
+        "no region has a label.*'species'.*label_field=": [{"species": "cod"}],
+        "1 regions have a taxon but no label.*label_field='taxon'": [{"label": "ling"}, {"taxon": "Gadus"}],
+    }.items():
+        cx.write((folder := tmp_path / str(len(boxed))) / "data.parquet", entry)
+        with cx.annotate(cx.open_deposit(folder), folder, PERSON) as log:
+            for start, fields in enumerate(boxed):
+                log.add(UDT, {axis: (start, 5)}, **fields)
+        with pytest.warns(cx.LossWarning, match=cause):
+            format.from_crab(cx.open_deposit(folder), tmp_path / f"out{len(boxed)}")

@@ -82,7 +82,7 @@ def test_a_warning_names_the_option_to_type(tmp_path):
     rows = [entry(0, noise(9), ["temporal 0.001 s"])], [note(0, (0, 3), (9,), taxon="Orcinus")]
     for number, some in enumerate(rows):
         save(tmp_path / f"in/{number}.parquet", some)
-    assert "name it as --label-field" in run("export", "audacity", tmp_path / "in", tmp_path / "out")
+    assert "give --label-field 'taxon'" in run("export", "audacity", tmp_path / "in", tmp_path / "out")
 
 
 def test_each_real_source_is_recognised_as_its_own_format(real):

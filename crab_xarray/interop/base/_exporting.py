@@ -134,7 +134,25 @@ class Export:
             self._dep, self._all, self._targets, self._wanted, self._label_field, self.losses
         )
         self.report.annotations = len(table)
+        self._count_blank(table, names)
         return table, names
+
+    def _count_blank(self, table: pd.DataFrame, names: list[str]) -> None:
+        """Tell of labels that go out blank while the class may be in another field."""
+        blank = table["label"].isna()
+        if "taxon" in names and len(named := table["taxon"][blank].dropna()):
+            what = "regions have a taxon but no label; to use it as the label, give label_field='taxon'"
+            self.losses.count(what, len(named), named.iloc[0])
+        elif blank.all():
+            # The fields of a whole entry are mostly about its sample, and name no class.
+            parts = table[~table["whole"]]
+            if texts := [
+                n for n in names if pd.api.types.infer_dtype(parts[n].dropna().tolist()) == "string"
+            ]:
+                self.losses.add(
+                    f"no region has a label; to use another field, such as {quoted(texts[0])}, "
+                    "name it as label_field="
+                )
 
     @property
     def regions(self) -> pd.DataFrame:
@@ -162,8 +180,6 @@ class Export:
         """
         if lost := [name for name in self.fields if name not in carried and name != "point"]:
             self.losses.count("fields have no place in it", len(lost), ", ".join(lost[:5]))
-            if self.regions["label"].isna().all():
-                self.losses.add("no region has a label; to use another field, name it as label_field=")
 
     def steps(self, items: Sequence[Any]) -> Iterator[Any]:
         """Go through some items, reporting progress.
