@@ -231,3 +231,10 @@ def test_any_text_is_read_or_refused(tmp_path, edits):
         assert "a.csv" in str(error)
     else:
         assert table.columns.is_unique and np.isfinite(table[CORNERS].to_numpy()).all()
+
+
+def test_a_table_without_boxes_gives_negative_pictures(tmp_path):
+    pictures(source := tmp_path / "in", "reef.png", "sand.png")
+    saved(source / "none.csv", "# 1: Detection or Track-id,2: Video or Image Identifier\n")
+    report = viame.to_crab(source, tmp_path / "out")
+    assert (report.entries, report.annotations) == (2, 0)

@@ -196,6 +196,7 @@ def parse(file: base.SourceFile, fps: float | None, encoding: str | None, decima
     table = incoming.as_table(records, file.label).assign(
         frame=pd.array(frames, "Int64"),
         **corners,
+        confidence=confidence,
         length=np.where(np.isfinite(length) & (length > 0), length, np.nan),
         time_s=frames / rate if rate else np.array(times, float),
     )
