@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ BAND = ["low_freq_hz", "high_freq_hz"]
 COLUMNS = ["file", "channel", "start_s", "stop_s", *BAND, "label"]
 SOURCE = "source_file"
 _SAMPLED = 50
+_TABLES = ("*.txt", "*.tsv", "*.csv", "*.xlsx", "*.xls", "*.ods")
 
 
 def described(
@@ -33,6 +34,13 @@ def paired(job: base.Import, files: Sequence[base.SourceFile]) -> list[str | Non
     if len(files) == 1 and job.media is not job.files and job.media.lone:
         return list(job.match([job.media.lone.path]))
     return list(job.match([file.path for file in files], prefix=True))
+
+
+def count_unread(job: base.Import, read: Collection[base.SourceFile], what: str) -> None:
+    """Tell of tables that are named after a sound but were not read, since it would pass for a silent one."""
+    others = sorted(set(job.files.find(*_TABLES)) - set(read), key=lambda file: file.path)
+    for file, entry in zip(others, job.match([file.path for file in others], prefix=True), strict=True):
+        job.losses.count(f"files are named after a sound but {what}", bool(entry), file.label)
 
 
 def _band(job: base.Export, name: str) -> np.ndarray:

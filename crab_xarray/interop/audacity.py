@@ -178,9 +178,8 @@ def to_crab(
             tables[number] = tables[number].assign(
                 udt=entry, file=None if udt else file.path, source_file=name
             )
-        others = [] if udt else sorted(set(job.files.find("*.txt")) - set(files), key=lambda file: file.path)
-        for file, entry in zip(others, job.match([file.path for file in others], prefix=True), strict=True):
-            job.losses.count("text files are named after a sound but hold no labels", bool(entry), file.label)
+        if udt is None:
+            _sound.count_unread(job, files, "hold no labels, or do not end in .txt")
         job.add(pd.concat(tables, ignore_index=True).assign(predicted=predicted), prefix=True)
     return job.report
 

@@ -328,3 +328,31 @@ def test_a_file_with_another_name_is_paired_on_request(tmp_path):
     raven.to_crab(selections, out, dep=dep, udt=dep.entries.udt[0])
     assert spans(out) == [("b", 0, 250, "y"), ("b", 500, 1000, "x")]
     assert isinstance(raven.read(selections).channel.dtype, pd.Int64Dtype)
+
+
+@pytest.mark.parametrize("format", [raven, audacity])
+def test_tables_that_are_not_read_are_counted(format, tmp_path):
+    source = sounds(tmp_path / "in", a=2, b=2)
+    if format is raven:
+        table(source / "a.txt", (0.5, 1, "upcall"))
+    else:
+        (source / "a.txt").write_text("0.5\t1\tupcall\n")
+    (source / "b.csv").write_text("Start,End,Label\n0.5,1,gunshot\n")
+    (source / "b.Table.1.selections.xlsx").write_bytes(b"PK\3\4")
+    (source / "stations.csv").write_text("name,depth\n")
+    with pytest.warns(cx.LossWarning, match="2 files are named after a sound"):
+        format.to_crab(source, tmp_path / "out")
+    assert spans(tmp_path / "out") == [("a", 500, 1000, "upcall")]
+
+
+def test_a_raven_cell_spans_lines_only_where_a_spreadsheet_made_it_so(tmp_path):
+    path = tmp_path / "a.txt"
+    assert list(raven.read(table(path, (1, 2, '"up\ncall"'), (3, 4, "b"))).label) == ["up\ncall", "b"]
+    assert list(raven.read(table(path, (1, 2, '"up'), (3, 4, 'call"'))).label) == ['"up', 'call"']
+
+
+def test_a_raven_table_that_was_cut_short_is_refused(tmp_path):
+    text = table(path := tmp_path / "a.txt", (1, 2, "a"), (3, 45.5, "b")).read_text()
+    path.write_text(text[: text.index("5.5")])
+    with pytest.raises(cx.CrabError, match="line 3: the file ends in the middle"):
+        raven.read(path)

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from boxes_helpers import CORNERS, PERSON, boxes, coco_file
+from boxes_helpers import CORNERS, PERSON, boxes, coco_file, pictures
 from PIL import Image, ImageOps
 from pycocotools import mask as rle
 
@@ -117,3 +117,12 @@ def test_blank_labels_are_told_of_when_another_field_has_the_class(format, tmp_p
                 log.add(UDT, {axis: (start, 5)}, **fields)
         with pytest.warns(cx.LossWarning, match=cause):
             format.from_crab(cx.open_deposit(folder), tmp_path / f"out{len(boxed)}")
+
+
+def test_fractions_are_not_taken_for_pixels(tmp_path):
+    pictures(source := tmp_path / "in", "reef.png")
+    coco_file(source / "a.json", [{"bbox": [0.1, 0.2, 0.3, 0.4]}])
+    (source / "a.csv").write_text("0,reef.png,0,0.1,0.2,0.4,0.6,1,-1,cod,1\n")
+    for format in (coco, viame):
+        with pytest.raises(cx.CrabError, match="seem to be fractions"):
+            format.to_crab(source, tmp_path / "out")

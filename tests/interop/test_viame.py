@@ -238,3 +238,11 @@ def test_a_table_without_boxes_gives_negative_pictures(tmp_path):
     saved(source / "none.csv", "# 1: Detection or Track-id,2: Video or Image Identifier\n")
     report = viame.to_crab(source, tmp_path / "out")
     assert (report.entries, report.annotations) == (2, 0)
+
+
+def test_tables_under_other_suffixes_are_counted(tmp_path):
+    for name in ("a.csv", "b.txt", "c.xlsx"):
+        saved(tmp_path / name, RICH)
+    saved(tmp_path / "images.txt", "reef.png\n")
+    with pytest.warns(cx.LossWarning, match="2 tables are not saved as .csv"):
+        assert len(viame.read(tmp_path)) == 2

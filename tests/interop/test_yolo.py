@@ -203,3 +203,11 @@ def test_any_text_is_read_or_refused(tmp_path, words, parts):
         assert "reef.txt" in str(error) or "data.yaml" in str(error)
     else:
         assert len(table) and np.isfinite(table[CORNERS].to_numpy()).all()
+
+
+def test_class_names_as_a_spreadsheet_saves_them(tmp_path):
+    pictures(tmp_path, "reef.png")
+    (tmp_path / "reef.txt").write_text("0 0.5 0.5 0.2 0.2\n1 0.5 0.5 0.4 0.4\n")
+    (tmp_path / "classes.txt").write_text('cod,\n,\n"ling, blue",\n')
+    assert list(yolo.read(tmp_path)["label"]) == ["cod", "ling, blue"]
+    assert list(yolo.read(tmp_path, names=["", "ling"])["label"]) == ["0", "ling"]

@@ -188,6 +188,12 @@ def add(
     """
     if not len(table):
         return
+    corners = table[views.CORNERS].stack().dropna().abs()
+    if not fractions and corners.max() < 1.1 and (corners % 1).any():
+        raise InvalidError(
+            f"{job.files.label}: every box lies in the first pixel, so they seem to be fractions of their "
+            "pictures; multiply them by the width and height"
+        )
     if label_column not in (None, "label"):
         if label_column not in table:
             others = [name for name in table if name not in TAKEN]

@@ -11,7 +11,7 @@ import pandas as pd
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.errors import InvalidError, UnknownError, quoted
 from crab_xarray.interop import _sound, base
-from crab_xarray.interop.raven._read import FILES, POSITIONS, first_given, joined, read_tables
+from crab_xarray.interop.raven._read import BEGIN, END, FILES, POSITIONS, first_given, joined, read_tables
 from crab_xarray.interop.raven._sequence import Sounds
 
 _SCORES = ("score", "confidence", "probability")
@@ -114,5 +114,7 @@ def to_crab(
                 frame = known.place(frame, end, order, taken, file.label)
                 frame["file"] = first_given(frame, *FILES[:2]).fillna(file.path)
             placed.append(frame.drop(columns=list(POSITIONS), errors="ignore"))
+        if udt is None:
+            _sound.count_unread(job, tables, f"are no text with the columns {BEGIN} and {END}")
         job.add(_with_origin(joined(placed), predicted))
     return job.report

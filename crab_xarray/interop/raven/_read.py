@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crab_xarray.errors import MissingFileError, UnknownError, quoted
+from crab_xarray.errors import InvalidError, MissingFileError, UnknownError, quoted
 from crab_xarray.interop import _sound, base
 from crab_xarray.interop._sound import BAND, COLUMNS, SOURCE
 from crab_xarray.model import columnar
@@ -121,8 +121,25 @@ def read_tables(
     named = set(files.find("*.selections.txt"))
     if not (found := [file for file in files.find(*_PATTERNS) if file in named or _fits(file)]):
         raise MissingFileError(f"{files.label}: holds no table with the columns {BEGIN} and {END}")
-    tables = (base.read_table(file, [BEGIN, END], encoding=encoding, decimal=decimal) for file in found)
-    return {file: _parse(table, label_column, losses) for file, table in zip(found, tables, strict=True)}
+
+    def parsed(file: base.SourceFile, multiline: bool) -> pd.DataFrame:
+        table = base.read_table(file, [BEGIN, END], multiline=multiline, encoding=encoding, decimal=decimal)
+        # People leave out a last label, but a row that stops before its band was cut.
+        blank = table.text(STANDARD[-1]).isna().to_numpy()
+        if blank[-1:].any() and not blank.all() and not base.read_text(file, encoding).endswith("\n"):
+            raise table.fault(len(table) - 1, "the file ends in the middle of this row; if not, end the line")
+        frame = _parse(table, label_column, own := base.Losses())
+        losses.update(own)
+        return frame
+
+    frames = {}
+    for file in found:
+        # Raven quotes nothing, so a quote spans lines only if the table makes no sense otherwise.
+        try:
+            frames[file] = parsed(file, False)
+        except InvalidError:
+            frames[file] = parsed(file, True)
+    return frames
 
 
 def lacks_offset(frame: pd.DataFrame) -> np.ndarray:

@@ -28,6 +28,9 @@ def _sheets(files: base.Files, losses: base.Losses, fps: float | None, *spelling
             sheets[file] = _parse.parse(file, fps, *spelling)
         else:
             losses.count("CSV files do not start as VIAME's do, and are passed over", 1, file.label)
+    for file in [] if files.lone else files.find("*.txt", "*.tsv", "*.xlsx", "*.xls", "*.ods"):
+        if not file.name.lower().endswith((".txt", ".tsv")) or _parse.is_viame(file):
+            losses.count("tables are not saved as .csv, and are passed over", 1, file.label)
     if not sheets:
         raise MissingFileError(f"{files.label}: holds no VIAME CSV file")
     return sheets

@@ -79,7 +79,9 @@ def classes_in(file: base.SourceFile, encoding: str | None) -> Classes | None:
     text = base.read_text(file, encoding)
     if is_yaml(file.name):
         return _from_yaml(file, text)
-    names = [line.strip() for line in text.split("\n") if line.strip()]
+    # A spreadsheet adds separators for empty cells, and quotes a name that has one.
+    names = [name for line in text.split("\n") if (name := line.strip().rstrip(",;\t "))]
+    names = [n[1:-1].replace('""', '"') if re.fullmatch(r'"(?:[^"]|"")++"', n) else n for n in names]
     return Classes(dict(enumerate(names)), None, file.label) if names else None
 
 
@@ -263,7 +265,7 @@ class Reading:
                 f"{max(values, key=abs):g} is no fraction of the picture's size; are these pixels?"
             )
         if classes:
-            record["label"] = classes.names[int(number)]
+            record["label"] = classes.names[int(number)] or record["label"]
         return record | _shape(values, classes.points if classes else None)
 
 
