@@ -9,6 +9,7 @@ import pandas as pd
 
 from crab_xarray.deposit import groups, summary
 from crab_xarray.deposit.capacity import release_memory
+from crab_xarray.deposit.contents import View
 from crab_xarray.deposit.core import Deposit
 from crab_xarray.deposit.groups import Group, listing
 from crab_xarray.deposit.listing import Listing, Records, list_history, list_regions
@@ -62,7 +63,14 @@ def target_finder(dep: Deposit) -> TargetFinder:
 
 def shares(dep: Deposit, size: int) -> list[Share]:
     """Cut the entries that have data into runs of about ``size`` bytes."""
-    return shares_of(dep._checked(), size)
+    sweep = dep._sweep(warn=True)
+
+    def cut(view: View) -> list[Share]:
+        if sweep.loaded is None:
+            view.warn_of_faults()
+        return shares_of(view, size)
+
+    return [share for found in sweep.each(cut) for share in found]
 
 
 def blob(dep: Deposit, udt: str) -> Blob:

@@ -134,3 +134,7 @@ def test_a_partition_is_charged_only_for_its_share_of_a_shuffled_file(shuffled_d
     assert dep.table(lazy=True, max_rows=4).label.count().compute() == 12
     with pytest.raises(LimitError):
         dep.partitions(max_rows=12)[0].table()
+    if not shuffled_data:  # which a lone partition reads whole
+        monkeypatch.setattr(planning, "MAX_ROWS", 4)
+        dep.select(sample=udt(0)).transform(np.negative, tmp_path / "out", raw=True)
+        assert cx.open_deposit(tmp_path / "out").entries.udt.tolist() == [udt(0), udt(1)]
