@@ -65,7 +65,8 @@ class _Columns:
     def _bounds(self) -> dict[str, list[tuple[np.ndarray, ...]]]:
         """For each axis name: some rows of the table, their starts and their stops."""
         placed = place(self.view.with_regions(self.regions), self.ids, self.extents, self.ndim)
-        (kinds, kind), found = self._kinds, {}  # type: Any, Any
+        kinds, kind = self._kinds
+        found: dict[str, list[tuple[np.ndarray, ...]]] = {}
         kind = kind[self.entry]
         order = columnar.stable_order(kind)
         for run in columnar.runs(kind[order]):
