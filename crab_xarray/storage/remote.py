@@ -76,6 +76,11 @@ def _spelled(value: Any) -> Any:
     return [_spelled(item) for item in value] if isinstance(value, list | tuple) else value
 
 
+def _reconnected(kind: type[Store], label: str, recipe: tuple[Any, ...], cache: DiskCache | None) -> Store:
+    make, arguments = recipe
+    return kind(patiently(label, lambda: make(*arguments)), cache)
+
+
 class Store:
     """An fsspec file system that is safe under threads and after a fork, and keeps its options out of reprs.
 
@@ -97,7 +102,11 @@ class Store:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The identity travels, since an option's repr may differ between processes.
-        return type(self), (self.fs, self.cache), {"identity": self.identity}
+        state = {"identity": self.identity}
+        if self.is_async or type(self._fs).__reduce__ is not fsspec.AbstractFileSystem.__reduce__:
+            return type(self), (self.fs, self.cache), state
+        # Clients such as FTP's connect as they are made, which can fail like any request.
+        return _reconnected, (type(self), self.label(""), self._fs.__reduce__(), self.cache), state
 
     @cached_property
     def identity(self) -> str:

@@ -93,6 +93,14 @@ def test_threads_and_forks_get_their_own_bytes(kind, tmp_path, request):
     assert kind == "handle" or reads_rightly(pickle.loads(pickle.dumps(file)), 4)
 
 
+def test_unpickling_names_a_server_that_is_gone(tmp_path):
+    (tmp_path / "a.bin").write_bytes(CONTENT)
+    with servers.Ftp(tmp_path) as server:
+        pickled = pickle.dumps(Location.of(f"{server.url}/a.bin").file())
+    with cx.set_options(retry_seconds=0), pytest.raises(cx.CrabError, match=r"^ftp://127.*refused"):
+        pickle.loads(pickled)
+
+
 def test_a_stream_is_not_shared_with_a_forked_process(tmp_path, monkeypatch):
     (tmp_path / "a.gz").write_bytes(gzip.compress(b"crab"))
     with gzip.open(tmp_path / "a.gz") as stream:
