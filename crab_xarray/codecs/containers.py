@@ -93,6 +93,12 @@ def is_cut_short(blob: Blob, demuxer: str) -> bool:
     """Tell whether the container says that it is longer than it is."""
     if demuxer == "avi":
         return int.from_bytes(blob.read(4, 8), "little") + 8 > blob.size
+    if demuxer == "mpegts":
+        # It states no length, but ends with a whole packet. In M2TS, a time comes before each.
+        tail = blob.read(max(blob.size - 3 * 204, 0))
+        return not any(
+            set(tail[-last::-size]) == {ord("G")} for size, last in ((188, 188), (192, 188), (204, 204))
+        )
     walk = {"mov": _boxes, "matroska": _elements}.get(demuxer)
     return walk is not None and any(
         end > blob.size and name in (b"mdat", b"moov", b"moof", _SEGMENT)

@@ -24,6 +24,7 @@ _SUBTYPES = {
     "FLOAT": ("float32", 32),
     "DOUBLE": ("float64", 64),
 }
+_WAVS = ("WAV", "WAVEX", "RF64", "W64")
 _WINDOW = 2**18
 _GAP = 2**15
 
@@ -108,11 +109,17 @@ def _misstated(stated: int, held: int) -> str:
     return f"its header states {said}, as in an unfinished recording; the {held:,} samples that it holds are used"
 
 
+def _unfinished(held: int) -> str:
+    return f"it is unfinished or cut short; the {held:,} samples that it holds are used"
+
+
 def _open_samples(blob: Blob, samples: riff.Samples, declared: Declared | None, kind: str) -> Decoder:
     """Read the samples without their header, whose length libsndfile would believe."""
     frame = samples.width * samples.channels
     stated, room = samples.stated // frame, max(blob.size - samples.start, 0) // frame
-    frames = held = min(max(riff.held_bytes(blob, samples), 0) // frame, room)
+    frames = held = min(
+        max(riff.held_bytes(blob, samples.start, samples.stated, samples.order), 0) // frame, room
+    )
     if _declares(declared, min(stated, room), samples.channels):
         frames = min(stated, room)
     decoder = PcmAudio(
@@ -141,13 +148,24 @@ def _open_samples(blob: Blob, samples: riff.Samples, declared: Declared | None, 
 def open_wav(blob: Blob, declared: Declared | None) -> Decoder:
     if samples := riff.wav_samples(blob):
         return _open_samples(blob, samples, declared, "WAV")
-    reader = _MendedReader(blob, 0, b"RF64" if blob.read(0, 4) == b"BW64" else b"")
-    decoder = PcmAudio(reader, ("WAV", "WAVEX", "RF64", "W64"))
-    if declared is None and not decoder.shape[0]:
-        for name, start, _ in riff.chunks(blob):
-            if name == b"data" and start < blob.size:
-                decoder.close()
-                raise InvalidError("the WAV is unfinished: it is compressed, and its header states no length")
+    kind = blob.read(0, 4)
+    decoder = PcmAudio(_MendedReader(blob, 0, b"RF64" if kind == b"BW64" else b""), _WAVS)
+    stated = decoder.shape[0]
+    if kind == b"riff" and riff.wave64_is_unfinished(blob):  # libsndfile reads these to their end
+        decoder._notice = _unfinished(stated)
+    for start, size in [(start, size) for name, start, size in riff.chunks(blob) if name == b"data"][:1]:
+        held = riff.held_bytes(blob, start, size, "big" if kind == b"RIFX" else "little")
+        if held < size:
+            decoder._notice = _unfinished(stated)
+        elif size < held < 2**32 and kind == b"RIFF":
+            whole = PcmAudio(_MendedReader(blob, start - 4, held.to_bytes(4, "little")), _WAVS)
+            decoder._held, whole._notice = whole.shape[0], _misstated(stated, whole.shape[0])
+            if not _declares(declared, stated, decoder.shape[1]):
+                decoder, whole = whole, decoder
+            whole.close()
+        elif declared is None and held and not stated:
+            decoder.close()
+            raise InvalidError("the WAV is unfinished: it is compressed, and its header states no length")
     return decoder
 
 

@@ -22,6 +22,8 @@ _WAV_SUBTYPES = {
     (1, 1): "PCM_U8", (1, 2): "PCM_16", (1, 3): "PCM_24", (1, 4): "PCM_32",
     (3, 4): "FLOAT", (3, 8): "DOUBLE", (6, 1): "ALAW", (7, 1): "ULAW",
 }  # fmt: skip
+_AIFF_SUBTYPES = {b"fl32": ("FLOAT", 4), b"fl64": ("DOUBLE", 8), b"alaw": ("ALAW", 1), b"ulaw": ("ULAW", 1)}
+_AIFF_INTEGERS = (b"", b"none", b"twos", b"sowt", b"in24", b"in32")
 _EXTENSIBLE = 0xFFFE
 
 
@@ -78,6 +80,19 @@ def wav_samples(blob: Blob) -> Samples | None:
     return None
 
 
+def wave64_is_unfinished(blob: Blob) -> bool:
+    """Tell whether the samples of a Wave64 file state no length, or more than there is."""
+    at = 40
+    for _ in range(_MOST_CHUNKS):
+        head = blob.read(at, at + 24)
+        size = int.from_bytes(head[16:], "little")  # which counts these 24 bytes, and may count padding
+        if head[:4] == b"data":
+            return at + size >= blob.size + 8 or size <= 24 < blob.size - at
+        if size < 24 or (at := at + size + -size % 8) >= blob.size:
+            break
+    return False
+
+
 def aiff_samples(blob: Blob) -> Samples | None:
     """Find the samples of an AIFF; None if they are compressed or the header is unusual."""
     found: dict[bytes, tuple[int, int]] = {}
@@ -88,15 +103,20 @@ def aiff_samples(blob: Blob) -> Samples | None:
             if len(form := blob.read(at, at + min(length, 22))) < 18:
                 return None
             channels, frames, bits, exponent, mantissa = struct.unpack_from(">HIHHQ", form)
-            usual = channels and 0 < bits <= 32 and 16383 <= exponent < 16414 and mantissa >> 63
-            if not usual or form[18:] not in (b"", b"NONE", b"twos", b"sowt"):
+            coding, width = form[18:].lower(), -(-bits // 8)
+            subtype = "PCM_S8" if width == 1 else f"PCM_{8 * width}"
+            if coding in _AIFF_SUBTYPES:
+                subtype, width = _AIFF_SUBTYPES[coding]
+            elif coding not in _AIFF_INTEGERS or not 0 < bits <= 32:
                 return None
-            width, skip = -(-bits // 8), 8 + int.from_bytes(blob.read(start, start + 4), "big")
+            if not (channels and 16383 <= exponent < 16414 and mantissa >> 63):
+                return None
+            skip = 8 + int.from_bytes(blob.read(start, start + 4), "big")
             return Samples(
                 start + skip,
                 max(size - skip, 0) or frames * channels * width,
-                "PCM_S8" if width == 1 else f"PCM_{8 * width}",
-                "little" if form[18:] == b"sowt" else "big",
+                subtype,
+                "little" if coding == b"sowt" else "big",
                 channels,
                 mantissa * 2.0 ** (exponent - 16383 - 63),
                 width,
@@ -113,20 +133,20 @@ def _starts_metadata(blob: Blob, at: int) -> bool:
     return bool(_NAME.match(head)) and len(head) == 8 and at + 8 + size <= blob.size
 
 
-def held_bytes(blob: Blob, samples: Samples) -> int:
+def held_bytes(blob: Blob, start: int, stated: int, order: Literal["little", "big"]) -> int:
     """Count the bytes of sound in a file, whatever its header states."""
-    end, pad = samples.start + samples.stated, samples.stated % 2
+    end, pad = start + stated, stated % 2
     if end <= blob.size:
         if blob.size - end <= pad or any(_starts_metadata(blob, at) for at in {end, end + pad}):
-            return samples.stated
+            return stated
         # Some recorders fill the card's last block with zeros.
-        if samples.stated and blob.size - end <= _TAIL and not blob.read(end).strip(b"\0"):
-            return samples.stated
-    first = max(samples.start, blob.size - _TAIL)
+        if stated and blob.size - end <= _TAIL and not blob.read(end).strip(b"\0"):
+            return stated
+    first = max(start, blob.size - _TAIL)
     tail = blob.read(first)
     stop = len(tail)
     for match in reversed(list(_METADATA.finditer(tail))):
-        size = int.from_bytes(tail[match.end() : match.end() + 4], samples.order)
+        size = int.from_bytes(tail[match.end() : match.end() + 4], order)
         if stop - (match.end() + 4 + size) in (0, size % 2):
             stop = match.start()
-    return first + stop - samples.start
+    return first + stop - start

@@ -1,5 +1,6 @@
 """Sound as recorders leave it."""
 
+import io
 import struct
 
 import numpy as np
@@ -128,3 +129,27 @@ def test_a_flac_cut_from_a_longer_stream(rows, tmp_path):
     with pytest.warns(cx.MediaWarning):
         data = rows.written((tmp_path / "cut.flac").read_bytes(), ".flac")
     assert_array_equal(data, np.tile(PCM, (3, 1))[2 * 4096 :])
+
+
+@pytest.mark.parametrize("stated", [0, 1032])
+@pytest.mark.parametrize(
+    ("suffix", "subtype"),
+    [("aiff", "FLOAT"), ("aiff", "DOUBLE"), ("aiff", "ULAW"), ("wav", "IMA_ADPCM"), ("wav", "MS_ADPCM")],
+)
+def test_other_codings_give_all_that_they_hold(rows, suffix, subtype, stated):
+    blob = rows.bytes_of(soundfile.write, PCM / 2**15, 8000, subtype, format=suffix)
+    data = rows.written(blob, f".{suffix}")
+    expected = soundfile.read(io.BytesIO(blob), dtype=data.dtype.name)[0]
+    assert_array_equal(data, expected)
+    name, order = (b"SSND", "big") if suffix == "aiff" else (b"data", "little")
+    at = blob.index(name) + 4
+    size = (stated or 2**31 * (suffix == "aiff")).to_bytes(4, order)
+    with pytest.warns(cx.MediaWarning, match=f"{len(expected):,} samples that it holds"):
+        assert_array_equal(rows.written(blob[:at] + size + blob[at + 4 :], f".{suffix}"), expected)
+
+
+def test_a_wave64_that_is_cut_short_gives_a_notice(rows):
+    blob = rows.bytes_of(soundfile.write, PCM, 8000, format="W64")
+    assert_array_equal(rows.written(blob, ".w64"), PCM)
+    with pytest.warns(cx.MediaWarning, match="9,000 samples"):
+        assert_array_equal(rows.written(blob[:-4000], ".w64"), PCM[:9000])

@@ -367,3 +367,11 @@ def test_a_row_that_is_not_turned_opens_as_stored_and_is_reported(lopsided, widt
     stored = played(lopsided[width], (32, width, 3))
     assert_array_equal(rows.declared(blob, "video/mp4", stored.shape, "u1", VIDEO), stored)
     assert "not_as_played: a player turns" in rows.problems
+
+
+@pytest.mark.parametrize("suffix", ["ts", "m2ts"])
+def test_a_transport_stream_that_ends_inside_a_packet_gives_a_notice(clip, rows, suffix):
+    blob = clip(suffix, H264).read_bytes()
+    whole = rows.written(blob, ".ts").values
+    with pytest.warns(MediaWarning, match="cut short"):
+        assert_array_equal(rows.written(blob + blob[:100], ".ts"), whole)
