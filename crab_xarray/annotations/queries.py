@@ -44,7 +44,7 @@ def _holds(kind: pa.DataType) -> str:
 def _number(text: str | None) -> Any:
     for parse in (int, float) if text else ():
         with suppress(ValueError):
-            return parse(text)
+            return parse(str(text))
     return None
 
 
