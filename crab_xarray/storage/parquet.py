@@ -158,6 +158,16 @@ class Footer:
         return table
 
 
+def _advice(label: str, head: bytes) -> str:
+    if head == b"PK\3\4":
+        return "; a deposit in a zip opens as zip://folder::archive.zip"
+    if label.endswith((".tar", ".tgz", ".tar.gz", ".tar.xz", ".tar.bz2")):
+        return "; a deposit in a tar opens as tar://folder::archive.tar"
+    if label.startswith(("http://", "https://")) and head.lstrip().startswith(b"<"):
+        return ", but a web page; the URL of a folder must end in /"
+    return ""
+
+
 def read_footer(file: File) -> Footer:
     """Read a footer, and no byte before it."""
     if not file.size:
@@ -166,9 +176,9 @@ def read_footer(file: File) -> Footer:
     if tail[4:] == b"PARE":
         raise InvalidError("the Parquet footer is encrypted")
     if tail[4:] != MAGIC:
-        if file.read(0, 4) == MAGIC:
+        if (head := bytes(file.read(0, min(file.size, 4)))) == MAGIC:
             raise InvalidError("the Parquet file is truncated: it has no footer")
-        raise NotParquet("it is not a Parquet file")
+        raise NotParquet(f"it is not a Parquet file{_advice(file.label, head)}")
     length = int.from_bytes(tail[:4], "little")
     if length > file.size - 12:
         raise InvalidError("the Parquet file is truncated or damaged: its footer is longer than the file")
