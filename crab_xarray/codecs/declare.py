@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Sequence
 from contextlib import closing
 from itertools import permutations
@@ -18,6 +19,25 @@ from crab_xarray.model import extras
 from crab_xarray.model.domain import parse_domain
 from crab_xarray.model.layout import parse_dtype
 from crab_xarray.storage.blob import Blob
+
+_SIGNATURES = {
+    "image/png": rb"\x89PNG",
+    "image/jpeg": rb"\xff\xd8\xff",
+    "image/tiff": rb"II[*+]\0|MM\0[*+]",
+    "image/gif": rb"GIF8[79]a",
+    "image/bmp": rb"BM.{4}\0{4}",
+    "audio/wav": rb"(RIF[FX]|[RB][FW]64).{4}WAVE",
+    "audio/aiff": rb"FORM.{4}AIF[FC]",
+    "audio/flac": rb"fLaC",
+}
+
+
+def true_type(blob: Blob, by_suffix: str) -> str:
+    """Give the type that a picture's or a sound's first bytes show, which is what viewers go by."""
+    family = by_suffix.partition("/")[0]
+    head = blob.read(0, 12) if family in ("image", "audio") else b""
+    shown = (name for name, mark in _SIGNATURES.items() if re.match(mark, head, re.S))
+    return next((name for name in shown if name.startswith(family)), by_suffix)
 
 
 def check_types(domain_types: Sequence[str] | None, ndim: int) -> None:
@@ -93,6 +113,7 @@ def _open(blob: Blob, mime_type: str) -> Decoder:
 
 def scaled_types(blob: Blob, mime_type: str, pixel_size: float) -> list[str]:
     """Give the domain types of a picture or video whose pixels have this size in metres."""
+    mime_type = true_type(blob, mime_type)
     with closing(_open(blob, mime_type)) as decoder:
         types = list(_media_layout(decoder, mime_type, None)[1])
     for axis in [i for i, text in enumerate(types) if text.startswith(("spatial", "angular"))][-2:]:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from crab_xarray.codecs.base import Declared
 from crab_xarray.codecs.conform import Conformed
-from crab_xarray.codecs.declare import check_types, declare
+from crab_xarray.codecs.declare import check_types, declare, true_type
 from crab_xarray.codecs.encode import encode, quality_of
 from crab_xarray.codecs.registry import find_codec
 from crab_xarray.deposit.access import slabs
@@ -106,6 +106,7 @@ def _media_row(entry: Entry, target: Location) -> Row:
         raise InvalidError(f"the suffix of {place.label} does not tell its type; give mime_type")
     blob = Blob(place.file())
     with naming(place.label):
+        mime_type = mime_type if entry.mime_type else true_type(blob, mime_type)
         row = _identity(entry) | declare(blob, mime_type, entry.domain_types, entry.bit_depth)
     return (row | {"sha256": blob._sha256()}, None) if entry.data is None else (row, blob)
 

@@ -160,6 +160,19 @@ def test_a_card_of_mixed_formats(tmp_path):
     assert dep.verify().empty
 
 
+@pytest.mark.filterwarnings("ignore::crab_xarray.TimeWarning")
+def test_bytes_count_for_more_than_a_suffix(tmp_path):
+    folder, sound = card(tmp_path, "a.png", "b.bmp"), noise(40, 2, dtype="i2")
+    (folder / "a.png").rename(folder / "a.jpg")
+    (folder / "b.bmp").rename(folder / "b.tif")
+    soundfile.write(folder / "c.wav", sound, 2000, format="FLAC")
+    pack(folder, tmp_path / "out", pixel_size="1um", collected="auto")
+    dep = cx.open_deposit(tmp_path / "out")
+    assert list(dep.entries.mime_type) == ["image/png", "image/bmp", "audio/flac"]
+    for udt, expected in zip(dep.entries.udt, [noise(6, 8), noise(6, 8), sound], strict=True):
+        np.testing.assert_array_equal(dep.read(udt), expected)
+
+
 def test_what_is_left_out_is_named(tmp_path):
     folder = card(tmp_path, "a.png", "b.png", ".hidden.png", "._a.png")
     for name, content in {"c.wav": b"", "d.jpg": b"text", "e.sud": b"", "Thumbs.db": b""}.items():
