@@ -88,7 +88,7 @@ def _stems(dataset: xr.Dataset) -> dict[str, AxisLink]:
     for name in (name for name, link in links.items() if link.whole is not None and name not in pairs):
         if not (name.startswith(PREFIX) and name.endswith("_stop")):  # dropping a start frees its axis
             raise InvalidError(f"{name!r} bounds regions; keep it as {PREFIX}<axis>_start and _stop")
-    return found  # type: ignore[return-value]
+    return found
 
 
 def _were_edited(link: AxisLink, start: np.ndarray, stop: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ import pandas as pd
 from crab_xarray.errors import printable
 
 # Okabe and Ito's colours come first. The rest stay apart from them, also to colour-blind eyes.
-PALETTE = ("#e69f00", "#56b4e9", "#009e73", "#f0e442", "#0072b2", "#d55e00", "#cc79a7")
+PALETTE: tuple[str, ...] = ("#e69f00", "#56b4e9", "#009e73", "#f0e442", "#0072b2", "#d55e00", "#cc79a7")
 PALETTE += ("#000000", "#330099", "#661100", "#ccffee")
 UNLABELLED = "#59636e"
 MOST_LABELS = 60

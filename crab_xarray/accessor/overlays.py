@@ -76,7 +76,9 @@ def _edges(dataset: xr.Dataset, found: Outlines, rulers: Sequence[Ruler]) -> tup
     """Keep the regions in view, and give for each its two corners as (region, corner, ruler)."""
     band = links_of(dataset.variables).get(f"{PREFIX}frequency_start")
     # On a computed spectrogram, bounds are times and frequencies. Anywhere else they count whole samples.
-    free = {a.along: a for a in found.axes if a.along == a.name} if band and band.grid is None else {}
+    free: dict[Hashable, Any] = (
+        {a.along: a for a in found.axes if a.along == a.name} if band and band.grid is None else {}
+    )
     free = {ruler.dim: free[ruler.dim] for ruler in rulers if ruler.dim in free and ruler.placed}
     found, sides = found.in_view(tuple(free)), []
     for ruler in rulers:
@@ -125,10 +127,10 @@ def draw_regions(
         }
     coloured = "facecolor" if len(rulers) == 1 else "edgecolor"
     for (low, high), colour in zip(corners[:_MOST_PATCHES], colours, strict=False):
-        ax.add_artist(Rectangle(tuple(low), *(high - low), **look, **{coloured: colour}))
+        look[coloured] = colour
+        ax.add_artist(Rectangle(tuple(low), high[0] - low[0], high[1] - low[1], **look))
     if len(rest := corners[_MOST_PATCHES:]):
         shapes = list(np.stack([rest[:, [0, 1, 1, 0], 0], rest[:, [0, 0, 1, 1], 1]], -1))
-        ax.add_collection(
-            PolyCollection(shapes, **look, **{coloured: colours[_MOST_PATCHES:]}), autolim=False
-        )
+        look[coloured] = colours[_MOST_PATCHES:]
+        ax.add_collection(PolyCollection(shapes, **look), autolim=False)
     _write(ax, texts, colours, corners, look["transform"])

@@ -102,7 +102,9 @@ def check_labels(dataset: xr.Dataset, table: pd.DataFrame, axes: Sequence[Bounde
             elif len(own) and numbered:
                 elsewhere = np.isin(seen, dataset.variables["region"].values) & ~np.isin(seen, near.index)
                 verdict = (
-                    verdict or elsewhere.any() or _disagree(dataset, near, table.index[row], axes, key, seen)
+                    verdict
+                    or bool(elsewhere.any())
+                    or _disagree(dataset, near, table.index[row], axes, key, seen)
                 )
             elif len(own):
                 verdict = verdict or bool(np.ptp(own) and len(np.unique(seen[seen == seen])) == 2)

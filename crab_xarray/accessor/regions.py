@@ -176,7 +176,8 @@ def true_spans(dataset: xr.Dataset, largest: bool = False) -> list[tuple[str, An
         else:
             counts = np.nan_to_num(sizes.values).astype(np.int64)
             bounds = link.true_span(counts.max() if largest else counts)
-            found.append((along, *(xr.Variable(() if largest else sizes.dims, ends) for ends in bounds)))
+            start, stop = (xr.Variable(() if largest else sizes.dims, ends) for ends in bounds)
+            found.append((along, start, stop))
     return found
 
 

@@ -85,8 +85,8 @@ def chunked(array: xr.DataArray, dim: str, most: int) -> Any:
     data = variable.data
     if not isinstance(da.utils.meta_from_array(data), np.ndarray):
         data = data.map_blocks(np.asarray, meta=np.empty((0,) * data.ndim, data.dtype))
-    sizes = [part for size in data.chunks[axis] if size for part in _parts(size, most)]
-    return data.rechunk({axis: tuple(sizes)}) if sizes and tuple(sizes) != data.chunks[axis] else data
+    parts = tuple(part for size in data.chunks[axis] if size for part in _parts(size, most))
+    return data.rechunk({axis: parts}) if parts and parts != data.chunks[axis] else data
 
 
 def _parts(size: int, most: int) -> list[int]:
@@ -146,7 +146,7 @@ def _centres(windows: Windows) -> tuple[Any, Scale | None]:
 
 def _add_band_bounds(coords: Coordinates) -> None:
     """Make regions' bands their bounds on ``frequency``. A missing end is open."""
-    dims, ends = coords.variables["region"].dims, []
+    dims, ends = tuple(map(str, coords.variables["region"].dims)), []
     for field, default in ("low_freq_hz", -np.inf), ("high_freq_hz", np.inf):
         known = coords.variables.get(
             PREFIX + field, xr.Variable(dims, np.full(coords.variables["region"].shape, np.nan))

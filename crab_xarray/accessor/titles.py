@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
+
 import pandas as pd
 import xarray as xr
 
@@ -15,7 +16,7 @@ def elided(text: str, most: int) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}\u2026{text[1 - (most - most // 2) :]}"
 
 
-def _moment(value: np.datetime64) -> str:
+def _moment(value: Any) -> str:
     when = pd.Timestamp(value).round("ms")
     share = f".{when.microsecond:06}".rstrip(".0")
     return f"{when.day} {when.month_name()} {when.year}, {when:%H:%M:%S}{share} UTC"

@@ -41,7 +41,10 @@ def _run(data_rows: DataRows, some: np.ndarray) -> np.ndarray:
     if packed is None:
         found = dict(data_rows.views(some))
         return np.concatenate([found[place] for place in range(len(some))], axis=None)
-    return np.frombuffer(_joined(*packed, sizes), dtype.newbyteorder("<"), int(sizes.sum()) // dtype.itemsize)
+    content, starts = packed
+    return np.frombuffer(
+        _joined(content, starts, sizes), dtype.newbyteorder("<"), int(sizes.sum()) // dtype.itemsize
+    )
 
 
 def read(data_rows: DataRows, which: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -16,6 +16,7 @@ from crab_xarray.backend.fit import Fit, resample
 from crab_xarray.codecs.base import OuterKey, Positions, as_array, count_below, outer, within
 from crab_xarray.deposit.data_rows import DataRows
 from crab_xarray.errors import InvalidError, PaddingWarning, naming, warn
+from crab_xarray.model.clock import Clock
 from crab_xarray.model.columnar import box, corner
 from crab_xarray.model.domain import Scale
 from crab_xarray.model.limits import check_allocation
@@ -182,7 +183,7 @@ class RegionStack:
 class AxisValues:
     """The coordinate of an axis too long to hold in memory."""
 
-    scale: Scale
+    scale: Scale | Clock
     positions: range
 
     @property

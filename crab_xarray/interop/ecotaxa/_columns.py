@@ -51,8 +51,8 @@ def day_and_clock(times: pd.Series) -> tuple[pd.Series, pd.Series]:
 def alike(ours: pd.Series, theirs: pd.Series) -> np.ndarray:
     """Tell where two columns agree, as far as the server keeps numbers and text."""
     if pd.api.types.is_numeric_dtype(ours) and pd.api.types.is_numeric_dtype(theirs):
-        sides = (side.to_numpy(float, na_value=np.nan) for side in (ours, theirs))
-        return np.isclose(*sides, rtol=1e-12, atol=0)  # type: ignore[misc]
+        first, second = (side.to_numpy(float, na_value=np.nan) for side in (ours, theirs))
+        return np.isclose(first, second, rtol=1e-12, atol=0)
     first, second = (side.astype(str).str.lower().to_numpy(object) for side in (ours, theirs))
     return (first == second) & ours.notna().to_numpy() & theirs.notna().to_numpy()
 

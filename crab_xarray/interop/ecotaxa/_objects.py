@@ -8,6 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -78,12 +79,12 @@ class Objects:
     def _files(self, job: base.Import) -> list[base.SourceFile | None]:
         """Find each row's picture: where its table says, or else by its name or id if only one fits."""
         media, by_name = job.media, defaultdict(list)
-        for file in [media.lone] if media is not job.files and media.lone else media.media("picture"):
-            by_name[file.name.casefold()].append(file)
-            by_name[file.stem.casefold()].append(file)
+        for picture in [media.lone] if media is not job.files and media.lone else media.media("picture"):
+            by_name[picture.name.casefold()].append(picture)
+            by_name[picture.stem.casefold()].append(picture)
         found = []
         for name, key, table in zip(self._names, self.ids, self._tables, strict=True):
-            file = name and media.get(name.strip(), table if media is job.files else None)
+            file = media.get(name.strip(), table if media is job.files else None) if name else None
             # In an archive, a picture of that name in another folder is another sample's.
             if not file and (not name or media is not job.files or re.match(r"[\\/]|.:", name)):
                 fitting = by_name.get(_last_part(name) if name else key.casefold(), [])
@@ -102,7 +103,8 @@ class Objects:
 
     def store(self, job: base.Import, held: np.ndarray, pixel_size: float | None) -> np.ndarray:
         """Store the pictures but for those of rows that have a UDT in ``held``, and give every row's UDT."""
-        files, first = self._files(job), {}
+        files = self._files(job)
+        first: dict[str, int] = {}
         for row, file in enumerate(files):
             if file and held[row] is None:
                 first.setdefault(file.path, row)
@@ -137,7 +139,8 @@ class Objects:
 
         Since an id is unique only within a project, one in another sample or a file's name counts only ``loosely``.
         """
-        entries, by_id = job.entries, defaultdict(dict)
+        entries = job.entries
+        by_id: dict[str, dict[str, Any]] = defaultdict(dict)
         known, ids = set(entries.index), column(regions, "object_id")
         for udt, name, sample in zip(regions["udt"], ids, column(regions, "sample_id"), strict=True):
             if name is not None and _FURTHER not in udt and udt in known:

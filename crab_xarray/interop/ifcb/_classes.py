@@ -104,7 +104,8 @@ def _listed(numbers: np.ndarray, names: np.ndarray) -> np.ndarray:
     if len(bad := numbers[given & ~np.isin(numbers, np.arange(1, len(names) + 1))]):
         raise InvalidError(f"class {bad[0]:g} is not in its list of {len(names)}")
     labels = np.r_[None, names][np.where(given, numbers, 0).astype(int)]
-    return np.where(labels == "unclassified", None, labels)
+    labels[labels == "unclassified"] = None
+    return labels
 
 
 def _matlab(file: base.SourceFile) -> list[tuple[str, str, dict[str, Any]]]:
