@@ -79,8 +79,12 @@ def unify(arrays: Sequence[pa.Array]) -> pa.Array:
     kinds = sorted({canonical(array.type) for array in typed}, key=str) or [pa.null()]
     if (common := _common(arrays, kinds)) is not None:
         return common
+    # A mixed column is taken apart, or its values would not equal the same ones in a plain column.
+    parts = [{canonical(p.type): p for p in _parts(a) if p.null_count < len(p)} for a in arrays]
+    kinds = sorted(set().union(*parts), key=str) or kinds
+    pairs = list(zip(arrays, parts, strict=True))
     children = [
-        joined([cast(a, kind) if canonical(a.type) == kind else pa.nulls(len(a), kind) for a in arrays])
+        joined([cast(own[kind], kind) if kind in own else pa.nulls(len(a), kind) for a, own in pairs])
         for kind in kinds
     ]
     nulls = pa.array(~np.concatenate([valid(array) for array in arrays]))

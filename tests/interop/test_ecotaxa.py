@@ -242,6 +242,14 @@ def test_a_table_that_was_edited_in_a_spreadsheet(tmp_path):
     assert row == [{"object_id": "007", "object_area": 1.5, "object_code": "12", "remarks": "seen"}]
 
 
+def test_a_field_of_numbers_and_text_is_imported_once(tmp_path):
+    for name, value in ("a", 1.5), ("b", "big"):
+        row = {"object_id": name, "img_file_name": f"{name}.png", "object_size": value}
+        ecotaxa.to_crab(write_table(tmp_path / name / "ecotaxa.tsv", [row], True), tmp_path / "out")
+    write_table(both := tmp_path / "both.tsv", [{"object_id": "a"}, row])
+    assert ecotaxa.to_crab(both, tmp_path / "out").rows == 0
+
+
 def test_what_a_spreadsheet_rounds_is_no_change_and_what_is_discarded_is_told(tmp_path):
     write_sample(raw := tmp_path / "raw")
     write_classes(raw, {1: "Ceratium"})
