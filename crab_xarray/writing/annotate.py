@@ -27,6 +27,7 @@ from crab_xarray.model.axis_link import reference
 from crab_xarray.model.columns import ANNOTATION_SCHEMA, DISCARD, FIELD, NULL_UUID, annotator_fault, plain
 from crab_xarray.storage.staging import Staging
 from crab_xarray.writing import logrows, repeats
+from crab_xarray.writing.bands import warn_of_lost_calls
 from crab_xarray.writing.boxes import check_box, check_sel_field, is_selection, selected_box, stored_order
 from crab_xarray.writing.frames import RegionFrame
 from crab_xarray.writing.moments import with_entries
@@ -72,6 +73,7 @@ class AnnotationLog:
         self._families: dict[str, str] = {}
         self._by_uuid: dict[bytes, _Region] = {}
         self._by_place: dict[tuple[Any, ...], _Region] = {}
+        self._edits: list[bytes] = []  # the rows that change a region, as against adding one
         self._open = True
 
     def _stamp(self, entry_ids: np.ndarray) -> np.ndarray:
@@ -158,10 +160,12 @@ class AnnotationLog:
                 )
         return values
 
-    def _append(self, region: _Region, more: Mapping[str, Any]) -> str:
+    def _append(self, region: _Region, more: Mapping[str, Any], added: bool = False) -> str:
         stamp = self._stamp(np.array([region.entry_id]))
         name = logrows.new_uuids(stamp).tobytes()
         self._by_uuid[name] = self._by_place[region.place] = region
+        if not added:
+            self._edits.append(name)
         row = {
             "uuid": name,
             "last_modified": int(stamp[0]),
@@ -206,7 +210,7 @@ class AnnotationLog:
         elif sel is not None:
             check_sel_field(self._target(entry_id), sel)
             fields["sel"] = sel
-        return self._append(self._at(entry_id, box), self._values(fields, complete=True))
+        return self._append(self._at(entry_id, box), self._values(fields, complete=True), added=True)
 
     def update(self, region: Any, **fields: Any) -> None:
         """Set fields of a region.
@@ -427,6 +431,7 @@ def annotate(
     if parts := log._parts():
         constants = {"annotator": annotator, "annotation_software": software or logrows.SOFTWARE}
         table = logrows.join_rows(parts, constants)
+        warn_of_lost_calls(dep, table, log._edits)
         shared = repeats.name_if_unrepeatable(table, dep.__dask_tokenize__()) if place.name == name else None
         place = place.parent / shared if shared else place
         try:
