@@ -211,3 +211,13 @@ def test_class_names_as_a_spreadsheet_saves_them(tmp_path):
     (tmp_path / "classes.txt").write_text('cod,\n,\n"ling, blue",\n')
     assert list(yolo.read(tmp_path)["label"]) == ["cod", "ling, blue"]
     assert list(yolo.read(tmp_path, names=["", "ling"])["label"]) == ["0", "ling"]
+
+
+@pytest.mark.parametrize("heading", ["Classes", "class_name", "# reef survey", "Fish of the reef:"])
+def test_a_heading_above_the_class_names_is_refused(tmp_path, heading):
+    pictures(tmp_path, "reef.png")
+    (tmp_path / "reef.txt").write_text("0 0.5 0.5 0.2 0.2\n")
+    (tmp_path / "classes.txt").write_text(f"{heading}\ncod\n")
+    with pytest.raises(cx.CrabError, match=r"classes\.txt.*looks like a heading"):
+        yolo.read(tmp_path)
+    assert list(yolo.read(tmp_path, names=[heading, "cod"])["label"]) == [heading]

@@ -20,6 +20,9 @@ Names = str | os.PathLike[str] | Sequence[str] | Mapping[int, str]
 TASKS = ("detect", "segment")
 _LISTS = ("classes.txt", "*.names", "_darknet.labels")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
+_HEADING = re.compile(
+    r"#.*|.*:|((class|label|species)[ _]?)?(names?|list)|class(es)?|labels?|species", re.IGNORECASE
+)
 _FAR = 2  # a fraction may pass the border, but not by a whole picture
 
 
@@ -82,6 +85,11 @@ def classes_in(file: base.SourceFile, encoding: str | None) -> Classes | None:
     # A spreadsheet adds separators for empty cells, and quotes a name that has one.
     names = [name for line in text.split("\n") if (name := line.strip().rstrip(",;\t "))]
     names = [n[1:-1].replace('""', '"') if re.fullmatch(r'"(?:[^"]|"")++"', n) else n for n in names]
+    if names and _HEADING.fullmatch(names[0]):
+        raise InvalidError(
+            f"{file.label}: {quoted(names[0])} looks like a heading, which would shift every class by one; "
+            "remove it, or give the classes as a list in names="
+        )
     return Classes(dict(enumerate(names)), None, file.label) if names else None
 
 
