@@ -91,7 +91,7 @@ class VideoDecoder(Decoder):
         """Number the frames as the row declares them, or without a row as a player shows them."""
         if self._declared is None:
             numbering = as_played(self, self._list(True))
-            self._timing = Timing.of(numbering.clock(), *self._clock())
+            self._timing = Timing.of(numbering.clock(self._delay), *self._clock())
             self.rate = self._timing.rate
             if numbering.stop < len(numbering.listing.times) or containers.is_cut_short(
                 self._blob, self._demuxer
@@ -181,6 +181,10 @@ class VideoDecoder(Decoder):
     @abstractmethod
     def _clock(self) -> tuple[float, list[float]]:
         """Give the ticks in a second, and the rates that the container states, the likeliest first."""
+
+    @abstractmethod
+    def _delay(self, listing: Listing) -> int:
+        """Give how many frames the decoder holds back in order to reorder them."""
 
     @abstractmethod
     def _h264_parameters(self) -> bytes:

@@ -78,14 +78,19 @@ class Numbering:
             found = self.firsts - self.firsts[0]
         return np.union1d([0], found[found < self.count])
 
-    def clock(self) -> np.ndarray:
-        """Give each frame's time in ticks, or nothing. These may repeat or run backwards."""
+    def clock(self, delay: Callable[[Listing], int]) -> np.ndarray:
+        """Give each frame's time in ticks, or nothing. These may repeat or run backwards.
+
+        Where packets have only times of decoding, as in AVI, a frame is shown ``delay`` packets later.
+        """
         if self.times is not None:
             return self.times
         ticks = self.listing.shown_times(self.stop)
         if len(ticks) < self.count:
             ticks = self.listing.decoding_times[self.firsts[0] : self.stop]
             ticks = ticks[ticks != NO_TIME]
+            if np.unique(gaps := np.diff(ticks)).size > 1 and (late := delay(self.listing)) < len(ticks):
+                ticks = np.r_[ticks[late:], ticks[-1] + int(np.median(gaps)) * np.arange(1, late + 1)]
         if len(ticks) < self.count:
             return ticks[:0]
         if len(ticks) - self.count < min(_TRIAL_PACKETS, self.count / 2):  # the first cannot be decoded

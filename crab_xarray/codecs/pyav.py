@@ -82,6 +82,9 @@ class PyAvVideo(VideoDecoder):
         stream = self._packets.stream
         return float(1 / stream.time_base), [float(r) for r in (stream.base_rate, stream.average_rate) if r]
 
+    def _delay(self, listing: Listing) -> int:
+        return self._packets.stream.codec_context.reorder_depth
+
     def _h264_parameters(self) -> bytes:
         return (self._settings["extradata"] or b"") if self._codec.name == "h264" else b""
 

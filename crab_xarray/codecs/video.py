@@ -21,6 +21,7 @@ from crab_xarray.storage.blob import Blob
 
 _KEYFRAME, _CORRUPT, _HIDDEN = 1, 2, 4
 _NEAR = 12  # frames that are cheaper to read and drop than to seek past
+_MOST_DELAY = 16  # frames, in H.264 and HEVC
 _VIDEO = ["-map", "0:V:0"]
 
 
@@ -71,6 +72,13 @@ class FfmpegVideo(VideoDecoder):
     def _clock(self) -> tuple[float, list[float]]:
         found = (re.search(rf", ([\d.]+)(k?) {name}", self._log) for name in ("tbr", "fps"))
         return float(1 / self._tick), [float(rate[1]) * (1000 if rate[2] else 1) for rate in found if rate]
+
+    def _delay(self, listing: Listing) -> int:
+        # ffmpeg gives an untimed frame the time of the packet that made it come out.
+        first = int(listing.firsts[0])
+        times = self._play(listing, first, first + _MOST_DELAY + 1, False) or [NO_TIME]
+        places = np.flatnonzero(listing.decoding_times[first : first + _MOST_DELAY + 1] == times[0])
+        return int(places[0]) if len(places) else 0
 
     def _h264_parameters(self) -> bytes:
         if self._codec != "h264":

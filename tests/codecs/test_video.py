@@ -143,7 +143,7 @@ def test_a_file_that_is_cut_short_keeps_its_whole_frames(suffix, options, clip, 
 
 @pytest.mark.parametrize("suffix", ["mp4", "mkv", "ts", "avi"])
 def test_a_dropout_keeps_true_times(suffix, clip, route, tmp_path):
-    ds = written(tmp_path, clip(suffix, DROPOUT + " -bf 0" * (suffix == "avi")))
+    ds = written(tmp_path, clip(suffix, DROPOUT))
     assert_allclose(ds.time, np.arange(50) / 25 + 10 * (np.arange(50) >= 25))
     assert ds.time.attrs == {"units": "s", "domain_type": "temporal 0.04 s"}
     assert frame_numbers(ds.data.sel(time=11)) == 25
