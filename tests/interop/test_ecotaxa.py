@@ -266,6 +266,16 @@ def test_what_a_spreadsheet_rounds_is_no_change_and_what_is_discarded_is_told(tm
     assert image[["Area", "object_lat", "object_depth_min"]].tolist() == [1234.56789012345, 48.2597123456, 10]
 
 
+def test_labels_edited_under_their_old_date_are_imported_once(tmp_path):
+    rows = [{"object_id": n, "img_file_name": f"{n}.png", EMAIL: A, DAY: "20240305"} for n in range(12)]
+    table, out = tmp_path / "in/ecotaxa.tsv", tmp_path / "out"
+    for label in "ab":
+        ecotaxa.to_crab(write_table(table, [row | {CATEGORY: label} for row in rows], True), out)
+        assert ecotaxa.to_crab(table, out).rows == 0
+    history = cx.open_deposit(out).history()
+    assert set(history.groupby("udt")["label"].agg("".join)) == {"ab"}
+
+
 def test_an_ifcb_id_settles_a_time_without_zeros(tmp_path):
     row = {"object_id": "D20220522T000439_IFCB134_00002", "object_date": 20220522, "object_time": 439}
     assert ecotaxa.read(write_table(tmp_path / "a.tsv", [row]))["collected"][0] == pd.Timestamp(

@@ -141,9 +141,9 @@ class _Rows:
         voice = columnar.group(
             [np.r_[regions.box, self.box], *(columnar.encode(pa.concat_arrays(pair))[0] for pair in pairs)]
         )
-        dated = columnar.group(
-            [voice, np.unique(np.r_[past.micros, self.micros], return_inverse=True)[1]]
-        ) + len(voice)
+        # By the millisecond, which leaves room to order the versions of a statement that was edited.
+        moment = np.unique(np.r_[past.micros, self.micros] // 1000, return_inverse=True)[1]
+        dated = columnar.group([voice, moment]) + len(voice)
         own = np.where(self.micros == NO_TIME, voice[count:], dated[count:])
 
         def last_said(marked: np.ndarray) -> np.ndarray:
@@ -152,7 +152,9 @@ class _Rows:
                 *(columnar.last_of(key[:count], 2 * len(voice), rows) for key in (voice, dated))
             )[own]
 
-        fresh = last_said(np.ones(count, bool)) < 0
+        fresh = (previous := last_said(np.ones(count, bool))) < 0
+        edited = ~fresh & (self.micros != NO_TIME)
+        self.micros = np.where(edited, np.maximum(self.micros, past.micros[previous] + 1), self.micros)
         alters = ~regions.alive[self.box] | (self.judges & ~self.judged[self.box])
         for name, array in self.values.items():
             old, new = np.split(fields.ranks(fields.unify([past.values(name), array])), [count])
