@@ -32,7 +32,7 @@ from crab_xarray.writing.boxes import check_box, check_sel_field, is_selection, 
 from crab_xarray.writing.frames import RegionFrame
 from crab_xarray.writing.moments import with_entries
 from crab_xarray.writing.parquet import write_log
-from crab_xarray.writing.positions import Clock, bare_value
+from crab_xarray.writing.positions import Beginnings, bare_value
 from crab_xarray.writing.write import file_in
 
 
@@ -101,12 +101,12 @@ class AnnotationLog:
         known = self._by_place.get(region.place)
         return region if known is None or known.deleted or known.moved_to else known
 
-    def _clock(self, entry_ids: np.ndarray) -> Clock:
+    def _clock(self, entry_ids: np.ndarray) -> Beginnings:
         def find() -> tuple[np.ndarray, np.ndarray]:
             names = self._finder.names(entry_ids).to_pylist()
             return self._finder.collected(entry_ids), factors(self._recordings(), names)
 
-        return Clock(find)
+        return Beginnings(find)
 
     def _recording_under(self, sel: Any) -> str:
         wanted = sel.get("time", slice(None)) if is_selection(sel) else slice(None)
@@ -294,6 +294,8 @@ class AnnotationLog:
         pandas.Series
             The UUID of each new row, under the index of the row that it came from.
         """
+        if hasattr(type(dataframe), "compute"):
+            raise InvalidError("add_table takes a pandas DataFrame; compute a lazy table first")
         if not len(dataframe):
             self._stamp(np.zeros(0, np.int64))  # an ended block refuses even this
             return pd.Series(index=dataframe.index, dtype=str, name="uuid")

@@ -95,7 +95,7 @@ def _band(wanted: slice) -> dict[str, float]:
 
 
 def selected_box(
-    targets: Targets, box: Mapping[str, Any] | None, sel: Mapping[str, slice], clock: positions.Clock
+    targets: Targets, box: Mapping[str, Any] | None, sel: Mapping[str, slice], clock: positions.Beginnings
 ) -> tuple[dict[str, Any], dict[str, float]]:
     """Join a selection in coordinates to a box on the first entry; give too the fields that it sets."""
     dims, joined, fields = targets.dims[0], dict(box or {}), {}

@@ -86,7 +86,7 @@ class RegionFrame:
         return True
 
     def _placed(
-        self, axis: Axis, side: int, rows: np.ndarray, lengths: np.ndarray, clock: positions.Clock
+        self, axis: Axis, side: int, rows: np.ndarray, lengths: np.ndarray, clock: positions.Beginnings
     ) -> tuple[int, np.ndarray]:
         """Give the positions that one column sets in these rows, and which end of the box they are."""
         name = f"{axis.name}_{_ENDS[side]}"
@@ -116,7 +116,7 @@ class RegionFrame:
                 band[rows] = np.where(np.isfinite(hertz), hertz, np.nan)
 
     def boxes(
-        self, targets: Targets, clock: Callable[[np.ndarray], positions.Clock]
+        self, targets: Targets, clock: Callable[[np.ndarray], positions.Beginnings]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Give each row's box in sample positions. ``clock`` takes places among the targets."""
         table, which = self._table, self.which

@@ -60,7 +60,7 @@ def as_bounds(values: Any, name: str) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Clock:
+class Beginnings:
     """Finds, only when asked, when some entries began in microseconds, and how a timeline stretches each."""
 
     find: Callable[[], tuple[np.ndarray, Any]]
@@ -76,7 +76,7 @@ class Clock:
         return first + ((micros.view(np.int64) - collected) / 1e6 + rest - first) / stretch
 
 
-def in_coordinates(axis: Axis, bounds: np.ndarray, clock: Clock) -> np.ndarray:
+def in_coordinates(axis: Axis, bounds: np.ndarray, clock: Beginnings) -> np.ndarray:
     """Give bounds in the type of an axis's coordinates. On an axis in seconds, times count from collection."""
     own = axis.coordinates(1).dtype.kind
     if own == bounds.dtype.kind or not {own, bounds.dtype.kind} & set("mM"):
@@ -137,7 +137,7 @@ def check_reach(axis: Axis, length: int, bounds: np.ndarray) -> None:
         )
 
 
-def span(axis: Axis, length: int, wanted: slice, clock: Clock) -> tuple[int, int]:
+def span(axis: Axis, length: int, wanted: slice, clock: Beginnings) -> tuple[int, int]:
     """Give the run of samples that a slice of coordinates selects."""
     if wanted.step is not None:
         raise InvalidError(f"a box has no step, but {axis.name}={wanted} has")

@@ -245,3 +245,16 @@ def test_bounds_narrowed_to_float32_keep_their_samples(tmp_path):
     with cx.annotate(cx.open_deposit(tmp_path), tmp_path) as log:
         log.add_table(table.assign(udt=udt(0)), units="coordinates")
     assert boxes(tmp_path) == [(udt(0), (i,), (i + 1,)) for i in range(499)]
+
+
+def test_a_lazy_table_goes_back_once_it_is_computed(tmp_path):
+    data = tmp_path / "d.parquet"
+    save(data, [entry(0, noise(40), ["spatial 0.5e-6 m"])])
+    with cx.annotate(cx.open_deposit(data), tmp_path / "first.parquet") as log:
+        log.add(udt(0), box={"x": (3, 9)})
+    lazy = cx.open_deposit(tmp_path).table(lazy=True)
+    with cx.annotate(cx.open_deposit(data), second := tmp_path / "again/second.parquet") as log:
+        with pytest.raises(cx.CrabError, match="compute a lazy table first"):
+            log.add_table(lazy)
+        log.add_table(lazy.compute())
+    assert boxes(data, second) == [(udt(0), (3,), (9,))]
