@@ -170,7 +170,11 @@ def warn(kind: type[CrabWarning], message: str) -> None:
     """Warn at the first caller outside this package and xarray."""
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("crab_xarray", "xarray"):
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in (
+        "crab_xarray",
+        "xarray",
+        "contextlib",
+    ):
         level, frame = level + 1, frame.f_back
     warnings.warn(printable(message), kind, stacklevel=level)
 
