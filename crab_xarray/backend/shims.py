@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray
-from xarray.computation import nanops
-from xarray.core import _aggregations, duck_array_ops, groupby, indexing
+from xarray.computation import apply_ufunc, nanops
+from xarray.core import _aggregations, common, duck_array_ops, groupby, indexing
 from xarray.indexes import PandasIndex
 from xarray.namedarray.daskmanager import DaskManager
 from xarray.structure import alignment, concat
@@ -20,7 +20,7 @@ from crab_xarray.backend.combining import check_alignment, with_copies
 from crab_xarray.backend.ragged_stack import RaggedStack
 from crab_xarray.backend.selection import Selection
 from crab_xarray.backend.stack import Stack, ascending, read_outer
-from crab_xarray.ragged.blocks import holds_ragged
+from crab_xarray.ragged.blocks import holds_ragged, made_dense, without_made_up
 
 
 class StackArray(BackendArray):
@@ -341,3 +341,36 @@ def _check_alignment(original: Any, aligner: Any) -> None:
 @_around(concat, "_dataset_concat")
 def _concat_entries(original: Any, datasets: Any, *args: Any, **options: Any) -> Any:
     return original(with_copies(list(datasets)), *args, **options)
+
+
+@_around(common, "_full_like_variable")
+def _like_ragged(original: Any, other: xr.Variable, fill_value: Any, *args: Any, **options: Any) -> Any:
+    """For chunks, xarray makes a dense array of the shape."""
+    result = original(other, fill_value, *args, **options)
+    if result.chunks is None or not is_ragged(other):
+        return result
+    value = original(xr.Variable((), np.zeros((), other.dtype)), fill_value, result.dtype).data[()]
+    return result.copy(data=np.full_like(other.chunk(result.chunksizes).data, value, dtype=result.dtype))
+
+
+@_around(xr.Variable, "_getitem_with_mask")
+def _reindex_ragged(original: Any, variable: xr.Variable, key: Any, *args: Any, **options: Any) -> Any:
+    """To align, xarray overwrites copies of other positions, which would count as their true samples."""
+    result = original(variable, key, *args, **options)
+    if result.dims != variable.dims or not isinstance(key, tuple) or not is_ragged(result):
+        return result
+    for axis, part in enumerate(key):
+        if np.ndim(part) == 1 and not (found := np.asarray(part) != -1).all():
+            result = result.copy(data=without_made_up(result.data, axis, found))
+    return result
+
+
+@_around(apply_ufunc, "apply_variable_ufunc")
+def _vectorize_ragged(original: Any, func: Any, *args: Any, **options: Any) -> Any:
+    """`numpy.vectorize` would pad without a word."""
+
+    def dense(item: Any) -> Any:
+        ragged = isinstance(item, xr.Variable) and is_ragged(item)
+        return item.copy(deep=False, data=made_dense(item.data, "vectorize=True")) if ragged else item
+
+    return original(func, *(map(dense, args) if options.get("vectorize") else args), **options)

@@ -17,13 +17,38 @@ from dask.array.utils import meta_from_array
 from dask.sizeof import sizeof
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from crab_xarray.ragged.array import RaggedArray
+from crab_xarray.ragged.array import RaggedArray, on_padded
+from crab_xarray.ragged.indexing import only_found
 from crab_xarray.ragged.reductions import count
 
 
 def holds_ragged(array: Any) -> bool:
     """Tell whether an array is ragged, or is a Dask array whose blocks may be."""
     return isinstance(meta_from_array(array) if isinstance(array, da.Array) else array, RaggedArray)
+
+
+def made_dense(array: Any, operation: str) -> Any:
+    """Give the padded form as lazily as the array is, with the warning that names an operation."""
+    dense = partial(_dense_block, operation=operation)
+    if isinstance(array, da.Array):
+        return array.map_blocks(dense, meta=np.empty((0,) * array.ndim, array.dtype))
+    return dense(array)
+
+
+def _dense_block(block: Any, operation: str) -> Any:
+    return on_padded(operation, np.asarray, (block,), {})
+
+
+def without_made_up(array: Any, axis: int, found: np.ndarray) -> Any:
+    """Turn the positions on an axis that reindexing has not ``found`` into padding."""
+    between = np.maximum.accumulate(found) & np.maximum.accumulate(found[::-1])[::-1]
+    if not isinstance(array, da.Array):
+        return only_found(array, found, between, axis)
+    marks = [
+        part for mark in (found, between) for part in (da.from_array(mark, (array.chunks[axis],)), (axis,))
+    ]
+    axes, meta = tuple(range(array.ndim)), only_found(meta_from_array(array), found[:0], found[:0], axis)
+    return da.blockwise(only_found, axes, array, axes, *marks, axis=axis, meta=meta)
 
 
 def _full_like(original: Any, a: da.Array, fill_value: Any, *args: Any, **options: Any) -> Any:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
-from crab_xarray.ragged.array import RaggedArray, build, handles, seen_through
-from crab_xarray.ragged.boxes import ENTRY, RAGGED, Boxes, along
+from crab_xarray.ragged.array import RaggedArray, build, handles, of_kinds, seen_through
+from crab_xarray.ragged.boxes import ENTRY, FULL, RAGGED, Boxes, along
+from crab_xarray.ragged.dense import compact
 
 Order = list[int | None]
 
@@ -131,6 +132,31 @@ def _getitem(array: RaggedArray, key: Any) -> Any:
     for axis, part in within:
         result = None if result is None else _taken(result, axis, part)
     return NotImplemented if result is None else rearranged(result, order)
+
+
+def only_found(array: Any, found: np.ndarray, between: np.ndarray, axis: int) -> Any:
+    """Make padding of the positions on an axis that are not ``found``, which all hold one value.
+
+    An entry has no holes, so within entries those ``between`` found ones stay.
+    """
+    if not isinstance(array, RaggedArray):
+        return array
+    kinds = array._boxes.kinds
+    array = of_kinds(array, kinds[:axis] + kinds[axis].replace(FULL, RAGGED) + kinds[axis + 1 :])
+    if found.all() or not array.size:
+        return array
+    boxes, onto_axis = array._boxes, (-1, *[1] * (array.ndim - axis - 1))
+    lower, counts = boxes.lower.copy(), boxes.counts.copy()
+    if kinds[axis] == ENTRY:
+        counts[..., axis] *= found.reshape(onto_axis)
+    else:
+        first = int(between.argmax())
+        upper = np.minimum(lower[..., axis] + counts[..., axis], first + between.sum())
+        lower[..., axis] = np.maximum(lower[..., axis], first)
+        counts[..., axis] = upper - lower[..., axis]
+    value = array[tuple(found.argmin() if other == axis else 0 for other in range(array.ndim))]
+    fill = compact(np.where(found.reshape(onto_axis), array._fill, value))
+    return seen_through(array, boxes.window.cropped(Boxes.of(boxes.shape, boxes.kinds, lower, counts)), fill)
 
 
 @handles(np.take)

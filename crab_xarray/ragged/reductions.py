@@ -295,6 +295,24 @@ def _count_nonzero(a: RaggedArray, axis: Any = None, *, keepdims: bool = False) 
     return np.sum(a.astype(bool), axis, keepdims=keepdims)
 
 
+@handles(np.ptp)
+def _ptp(a: RaggedArray, axis: Any = None, out: Any = None, keepdims: bool = False) -> Any:
+    if out is not None:
+        return NotImplemented
+    return np.max(a, axis, keepdims=keepdims) - np.min(a, axis, keepdims=keepdims)
+
+
+@handles(np.histogram)
+def _histogram(a: Any, bins: Any = 10, range: Any = None, density: Any = None, weights: Any = None) -> Any:
+    if not isinstance(a, RaggedArray) or isinstance(bins, RaggedArray):
+        return NotImplemented
+    if isinstance(weights, RaggedArray) and weights._boxes.same(a._boxes):
+        weights = weights._samples
+    elif weights is not None:
+        return NotImplemented
+    return np.histogram(a._samples, bins, range, density, weights)
+
+
 @handles(np.einsum)
 def _einsum(subscripts: Any, *operands: Any, dtype: Any = None, optimize: Any = False, **others: Any) -> Any:
     """Add up products, as ``dot`` and ``weighted`` do, if one ragged operand has every axis."""

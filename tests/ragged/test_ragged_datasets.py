@@ -136,6 +136,51 @@ def test_a_median_of_all_pixels(survey, chunks):
 
 
 @each_chunking
+def test_an_array_like_it_has_its_padding(survey, chunks):
+    ds, sizes = opened(survey[0], ragged=True, chunks=chunks), np.array([i.size for i in survey[1]])
+    assert_array_equal(xr.ones_like(ds.data).sum(["y", "x"]), sizes)
+    assert_array_equal(xr.full_like(ds[["mask"]], 2, dtype=int).mask.sum(["y", "x"]), 2 * sizes)
+
+
+@pytest.mark.parametrize("chunks", CHUNKS[::2], ids=str)
+@pytest.mark.filterwarnings("error::crab_xarray.DenseWarning")
+def test_what_aligning_makes_up_is_padding(survey, chunks):
+    folder, images = survey
+    ours, plain = opened(folder, ragged=True, chunks=chunks), opened(folder).labels.reset_coords(drop=True)
+    ours = ours.labels.reset_coords(drop=True)
+    changes = [
+        (lambda a: a.reindex(entry=[udt(98), udt(1), udt(99), udt(0)]), [[], images[1], [], images[0]]),
+        (lambda a: a[:, 1:, 1:2].reindex_like(a), [image[1:, 1:2] for image in images]),
+        (
+            lambda a: xr.concat([a[:3, :2, :2], a[3:]], "entry", join="outer"),
+            [image[:2, :2] for image in images[:3]] + images[3:],
+        ),
+    ]
+    for change, expected in changes:
+        changed = change(ours).compute()
+        assert_array_equal(changed.isnull().count(["y", "x"]), [np.size(e) for e in expected])
+        assert_array_equal(changed.values, change(plain).values, strict=True)
+
+
+@each_chunking
+def test_a_vectorized_function_is_said_to_get_padding(survey, chunks):
+    data = opened(survey[0], ragged=True, chunks=chunks).data
+    options = {"dask": "parallelized", "dask_gufunc_kwargs": {"allow_rechunk": True}, "output_dtypes": [int]}
+    with pytest.warns(cx.DenseWarning, match="vectorize"):
+        sizes = xr.apply_ufunc(np.size, data, input_core_dims=[["y", "x"]], vectorize=True, **options).values
+    assert_array_equal(sizes, data[0].size)
+
+
+@each_chunking
+@pytest.mark.filterwarnings("error::crab_xarray.DenseWarning")
+def test_histograms_and_ranges(survey, chunks):
+    folder, images = survey
+    array, edges = opened(folder, ragged=True, chunks=chunks).data.fillna(0).data, np.arange(0, 257, 32)
+    assert_array_equal(np.histogram(array, edges)[0], np.histogram(np.concatenate(images, None), edges)[0])
+    assert_array_equal(np.ptp(array, (1, 2)), [np.ptp(image) for image in images])
+
+
+@each_chunking
 def test_reprs_show_the_true_size(survey, chunks):
     folder, images = survey
     ds, true = opened(folder, ragged=True, chunks=chunks), sum(image.size for image in images)
