@@ -117,10 +117,6 @@ class Decoder(ABC):
         """Give the ``x_xarray`` members of a row that declares this blob with these types."""
         return {}
 
-    def _player_orientation(self) -> int:
-        """Give the EXIF orientation in which a writer declares this blob."""
-        return 1
-
     def _hints(self) -> dict[str, Any]:
         """Give those members that only make reading faster, and so hold whatever the row declares."""
         return {}

@@ -29,9 +29,8 @@ from crab_xarray.model.layout import Axis
 from crab_xarray.model.limits import check_allocation
 from crab_xarray.storage.blob import Blob
 
-# For each EXIF orientation: the stored axes that run backwards.
-_BACKWARDS = {1: "", 2: "x", 3: "yx", 4: "y", 5: "", 6: "y", 7: "yx", 8: "x"}
-SIDEWAYS = (5, 6, 7, 8)  # the orientations that swap y and x
+# For each EXIF orientation that swaps the axes: whether the stored y and x run backwards.
+_TURNS = {5: (False, False), 6: (True, False), 7: (True, True), 8: (False, True)}
 Mapping = list[list[int]]  # for each decoded axis, the declared axes that it unfolds into
 
 
@@ -124,7 +123,7 @@ def open_decoder(codec: Codec, blob: Blob, declared: Declared | None) -> Decoder
 class Conformed:
     """An open entry in its declared layout, safe to share between threads."""
 
-    def __init__(self, codec: Codec, blob: Blob, declared: Declared, orientation: int = 1) -> None:
+    def __init__(self, codec: Codec, blob: Blob, declared: Declared) -> None:
         self._decoder = decoder = open_decoder(codec, blob, declared)
         self._declared, self._check = declared, blob._file.check
         self._lock = nullcontext() if decoder._thread_safe else threading.Lock()
@@ -138,17 +137,18 @@ class Conformed:
                 same_rank = len(shape) == len(declared.extents)
                 if not same_rank or shape == declared.extents:
                     mapping = [[] if size == 1 else [wide.pop(0)] for size in shape]
-        else:
-            mapping = match_axes(shape, decoder.axes, declared, orientation in SIDEWAYS)
-            if mapping is None and orientation == 1 and decoder.orientation in SIDEWAYS:
-                mapping, orientation = match_axes(shape, decoder.axes, declared, True), decoder.orientation
-            self._reversed = [i for i, role in enumerate(decoder.axes) if role in [*_BACKWARDS[orientation]]]
+        elif (
+            mapping := match_axes(shape, decoder.axes, declared, False)
+        ) is None and decoder.orientation in _TURNS:
+            mapping = match_axes(shape, decoder.axes, declared, True)
+            flips = zip("yx", _TURNS[decoder.orientation], strict=True)
+            self._reversed = [decoder.axes.index(role) for role, flip in flips if flip]
         if mapping is None:
             self.close()
             raise mismatch(shape, declared)
         if decoder._page_axes:
             mapping[0] = unfold_pages(decoder._page_axes, mapping[0], declared)[1]
-        self._mapping, self._orientation = mapping, orientation
+        self._mapping = mapping
 
     def hints(self) -> dict[str, Any]:
         """Give the ``x_xarray`` members that make reading this blob faster."""
@@ -158,13 +158,7 @@ class Conformed:
     def disagreements(self, axes: Sequence[Axis]) -> list[str]:
         """Say how a row with these axes differs from what a player shows."""
         with self._lock:
-            found = self._decoder._disagreements(axes)
-            if self._decoder._player_orientation() not in (1, self._orientation):
-                found = [
-                    *found,
-                    "a player turns or mirrors the frames by the video's tag, but the row does not",
-                ]
-        return found
+            return self._decoder._disagreements(axes)
 
     def read(self, key: OuterKey, chunked: bool = False) -> np.ndarray:
         """Decode an outer selection of the declared axes."""

@@ -1,13 +1,10 @@
-"""What both video routes read from a container themselves: its kind, whether it is whole, its crop and turn."""
+"""What both video routes read from a container themselves: its kind, whether it is whole, and its cropping."""
 
 from __future__ import annotations
 
-import math
 import struct
 from collections.abc import Callable, Iterator
 from fractions import Fraction
-
-import numpy as np
 
 from crab_xarray.codecs.base import Declared
 from crab_xarray.codecs.ffmpeg import DEMUXERS
@@ -21,13 +18,6 @@ Walk = Callable[[Blob, Span], Iterator[tuple[bytes, Span]]]
 _FIRST_BOXES = (b"ftyp", b"moov", b"mdat", b"wide", b"free", b"skip", b"pnot", b"styp", b"uuid")
 _SEGMENT, _TRACKS, _TRACK, _VIDEO = b"\x18\x53\x80\x67", b"\x16\x54\xae\x6b", b"\xae", b"\xe0"
 _CROPS = (b"\x54\xbb", b"\x54\xaa", b"\x54\xcc", b"\x54\xdd")  # top, bottom, left, right
-_PROJECTION, _PROJECTION_TYPE = b"\x76\x70", b"\x76\x71"
-_POSE = (b"\x76\x73", b"\x76\x74", b"\x76\x75")  # yaw, pitch and roll
-# The EXIF orientation for the signs of a display matrix.
-_ORIENTATIONS = {
-    (-1, 0, 0, 1): 2, (-1, 0, 0, -1): 3, (1, 0, 0, -1): 4,
-    (0, 1, 1, 0): 5, (0, 1, -1, 0): 6, (0, -1, -1, 0): 7, (0, -1, 1, 0): 8,
-}  # fmt: skip
 _MOST_PARTS = 4096  # a header is among the first few parts of its parent
 
 
@@ -156,49 +146,6 @@ def visible_window(blob: Blob, demuxer: str, height: int, width: int) -> tuple[r
     if found and all(0 <= s.start < s.stop <= size for s, size in zip(found, (height, width), strict=True)):
         return found
     return range(height), range(width)
-
-
-def _box_matrix(blob: Blob, spans: Iterator[Span], short: int) -> np.ndarray:
-    """Read the matrix that is ``short`` bytes into a header box, or 12 more in the box's long version."""
-    for at, end in spans:
-        at += short + 12 * (blob.read(at, at + 1) == b"\1")
-        if len(data := blob.read(at, min(at + 36, max(at, end)))) == 36:
-            return np.frombuffer(data, ">i4").reshape(3, 3)[:2, :2].astype(float)
-    return np.eye(2)
-
-
-def _track_matrix(blob: Blob) -> np.ndarray:
-    for movie in _find(_boxes, blob, (0, blob.size), b"moov"):
-        for track in _find(_boxes, blob, movie, b"trak"):
-            handlers = _find(_boxes, blob, track, b"mdia", b"hdlr")
-            if any(blob.read(at + 8, at + 12) == b"vide" for at, _ in handlers):
-                own = _box_matrix(blob, _find(_boxes, blob, track, b"tkhd"), 40)
-                return own @ _box_matrix(blob, _find(_boxes, blob, movie, b"mvhd"), 36)
-    return np.eye(2)
-
-
-def _pose_matrix(blob: Blob) -> np.ndarray:
-    video = next(_find(_elements, blob, (0, blob.size), _SEGMENT, _TRACKS, _TRACK, _VIDEO), (0, 0))
-    for span in _find(_elements, blob, video, _PROJECTION):
-        stated = {name: blob.read(at, min(end, at + 8)) for name, (at, end) in _elements(blob, span)}
-        yaw, pitch, roll = (
-            float(np.frombuffer(data, f">f{len(data)}")[0]) if len(data) in (4, 8) else 0.0
-            for data in (stated.get(name, b"") for name in _POSE)
-        )
-        flat = not any(stated.get(_PROJECTION_TYPE, b"")) and not pitch and abs(yaw) in (0, 180)
-        if flat and math.isfinite(roll):
-            cos, sin, mirror = math.cos(math.radians(roll)), math.sin(math.radians(roll)), -1 if yaw else 1
-            return np.array([[mirror * cos, -mirror * sin], [sin, cos]])
-    return np.eye(2)
-
-
-def orientation(blob: Blob, demuxer: str) -> int:
-    """Give the quarter turns and mirroring that the container asks of a player, as an EXIF orientation."""
-    if (find := {"mov": _track_matrix, "matroska": _pose_matrix}.get(demuxer)) is None:
-        return 1
-    matrix = find(blob)
-    signs = np.sign(matrix) * (abs(matrix) > abs(matrix).max() / 100)
-    return _ORIENTATIONS.get(tuple(signs.ravel().tolist()), 1)
 
 
 def codec_private(blob: Blob) -> bytes:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from crab_xarray.codecs.base import Declared, Decoder
-from crab_xarray.codecs.conform import SIDEWAYS, match_axes, open_decoder, unfold_pages
+from crab_xarray.codecs.conform import match_axes, open_decoder, unfold_pages
 from crab_xarray.codecs.registry import find_codec
 from crab_xarray.errors import InvalidError, MediaWarning, quoted, warn
 from crab_xarray.model import extras
@@ -51,16 +51,9 @@ def _domain(kind: str, step: float | None) -> str:
     return f"{kind} {step!r} {'s' if kind == 'temporal' else 'm'}" if step else kind
 
 
-def _shown_sizes(decoder: Decoder) -> dict[str, int]:
-    sizes = dict(zip(decoder.axes or (), map(int, decoder.shape), strict=True))
-    if decoder._player_orientation() in SIDEWAYS:
-        sizes["y"], sizes["x"] = sizes["x"], sizes["y"]
-    return sizes
-
-
 def _own_axes(decoder: Decoder, mime_type: str, unfold: bool) -> list[tuple[int, str]]:
     """Give the extent and domain type of each axis, as the file has them."""
-    sizes = _shown_sizes(decoder)
+    sizes = dict(zip(decoder.axes or (), map(int, decoder.shape), strict=True))
     space = "angular" if mime_type.startswith("video/") else "spatial"
     rgb = "y" in sizes and sizes.get("channel") in (3, 4) and decoder._is_rgb
     texts = {
@@ -90,7 +83,7 @@ def _media_layout(
         return [size for size, _ in own], [text for _, text in own]
     if len(given) < len(own):
         own = _own_axes(decoder, mime_type, unfold=False)
-    sizes = _shown_sizes(decoder)
+    sizes = dict(zip(decoder.axes, map(int, decoder.shape), strict=True))
     if mime_type.startswith("video/") and len(given) == 3:
         sizes["channel"], own = 1, own[:3]
     kinds = tuple(parse_domain(text).kind for text in given)

@@ -140,15 +140,7 @@ class VideoDecoder(Decoder):
         self.orientation = {90: 8, 270: 6}.get(round(degrees) % 360, 1)
 
     def _members(self, domain_types: Sequence[str]) -> dict[str, Any]:
-        turn = self._player_orientation()
-        return {
-            "axes": self._timing.axes(domain_types),
-            "orientation": None if turn == 1 else turn,
-            **self._hints(),
-        }
-
-    def _player_orientation(self) -> int:
-        return containers.orientation(self._blob, self._demuxer)
+        return {"axes": self._timing.axes(domain_types), **self._hints()}
 
     def _hints(self) -> dict[str, Any]:
         keyframes = (self._numbering or self._number()).keyframes()

@@ -164,8 +164,9 @@ class DataRows:
             )
             self.check_hash(i, cache.INDEXES.get(key, blob._sha256, lambda _: 500))
         depth = int(self.bit_depth[i]) or None
-        declared = Declared(layout.mime_type, self.shape(i), layout.kinds, layout.dtype, depth)
-        return Conformed(codec, blob, declared, layout.orientation)
+        return Conformed(
+            codec, blob, Declared(layout.mime_type, self.shape(i), layout.kinds, layout.dtype, depth)
+        )
 
     def part(self, i: int, key: OuterKey, chunked: bool = False) -> np.ndarray:
         """Read an ascending outer selection of one entry."""

@@ -140,7 +140,6 @@ class Layout:
     value_domain: str = "magnitude"
     units: str = ""
     packing: tuple[float, float] | None = None  # scale_factor and add_offset
-    orientation: int = 1  # as in EXIF: how the decoded pictures are turned
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -222,6 +221,4 @@ def parse_layout(
         packing = (float(extra.get("scale_factor", 1)), float(extra.get("add_offset", 0)))
     axes = parse_axes(domain_types, ndim, json.dumps(extra.get("axes", [])))
     dtype = parse_dtype(numerical_format)
-    if type(turn := extra.get("orientation", 1)) is not int or not 1 <= turn <= 8:
-        raise InvalidError(f"x_xarray's orientation is {quoted(turn)}, not a whole number from 1 to 8")
-    return Layout(parse_mime(mime_type), dtype, axes, *parse_value_domain(value_domain), packing, turn)
+    return Layout(parse_mime(mime_type), dtype, axes, *parse_value_domain(value_domain), packing)

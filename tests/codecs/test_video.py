@@ -332,43 +332,6 @@ def test_an_encoded_array_is_chunked_at_its_keyframes(tmp_path, monkeypatch):
     assert opened(tmp_path, udt=udt(0), chunks={}).chunksizes["time"] == (60, 60, 10)
 
 
-def tagged(path, degrees, mirror, suffix):
-    turned = path.with_name(f"turned-{degrees}-{mirror}.{suffix}")
-    if not turned.exists():
-        ffmpeg("-display_rotation", degrees, *["-display_hflip"] * mirror, "-i", path, "-c", "copy", turned)
-    return turned
-
-
-@pytest.fixture(scope="module")
-def lopsided(tmp_path_factory):
-    """Lossless RGB, since turning would move subsampled chroma."""
-    paths = {width: tmp_path_factory.mktemp("lopsided") / "a.mp4" for width in (32, 64)}
-    for width, path in paths.items():
-        ffmpeg("-f", "lavfi", "-i", f"testsrc=s={width}x32:d=0.12", "-c:v", "libx264rgb", "-qp", 0, path)
-    return paths
-
-
-@pytest.mark.parametrize("suffix", ["mp4", "mkv"])
-@pytest.mark.parametrize("mirror", [False, True])
-@pytest.mark.parametrize("degrees", [0, 90, 180, 270])
-def test_frames_are_turned_as_a_player_turns_them(lopsided, degrees, mirror, suffix, tmp_path):
-    path = tagged(lopsided[64], degrees, mirror, suffix)
-    shown = played(path, (64, 32, 3) if degrees % 180 else (32, 64, 3))
-    data = written(tmp_path, path).data
-    assert_array_equal(data, shown)
-    assert_array_equal(data[1:, 3:20:2, [7, 0]], shown[1:, 3:20:2][:, :, [7, 0]])
-    assert cx.open_deposit(tmp_path / "d.parquet").verify().empty
-
-
-@pytest.mark.parametrize("width", [32, 64])
-def test_a_row_that_is_not_turned_opens_as_stored_and_is_reported(lopsided, width, route, rows):
-    blob = (path := tagged(lopsided[width], 90, False, "mp4")).read_bytes()
-    assert_array_equal(rows.written(blob, ".mp4", VIDEO), played(path, (width, 32, 3)))
-    stored = played(lopsided[width], (32, width, 3))
-    assert_array_equal(rows.declared(blob, "video/mp4", stored.shape, "u1", VIDEO), stored)
-    assert "not_as_played: a player turns" in rows.problems
-
-
 @pytest.mark.parametrize("suffix", ["ts", "m2ts"])
 def test_a_transport_stream_that_ends_inside_a_packet_gives_a_notice(clip, rows, suffix):
     blob = clip(suffix, H264).read_bytes()
