@@ -8,7 +8,7 @@ from typing import Any
 
 
 class Task:
-    """``run(*prepare(*arguments))``, whose arguments Dask neither searches for keys nor hashes.
+    """``run(*inputs, *prepare(*arguments))``, whose arguments Dask neither searches for keys nor hashes.
 
     ``prepare`` cuts the task's own share from what all tasks hold. It runs only when the task is run or
     pickled, so a graph is cheap to build and a worker receives just that share.
@@ -22,8 +22,8 @@ class Task:
     def _own(self) -> Sequence[Any]:
         return self.prepare(*self.arguments) if self.prepare else self.arguments
 
-    def __call__(self) -> Any:
-        return self.run(*self._own())
+    def __call__(self, *inputs: Any) -> Any:
+        return self.run(*inputs, *self._own())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Task, (self.run, None, *self._own())
@@ -45,3 +45,29 @@ def blocks(
     places = itertools.product(*(range(len(sizes)) for sizes in chunks))
     graph = {(name, *place): (Task(run, prepare, *own),) for place, own in zip(places, slices, strict=True)}
     return da.Array(graph, name, chunks, meta=meta)
+
+
+def mapped(
+    kind: str,
+    content: Any,
+    data: Any,
+    chunks: Sequence[tuple[int, ...]],
+    meta: Any,
+    run: Callable[..., Any],
+    prepare: Callable[..., Any],
+    new_axis: int | None = None,
+) -> Any:
+    """Make a Dask array whose blocks are ``run(block, *prepare(*place))``, for each block of ``data``.
+
+    A task waits for nothing but its block, which is therefore freed at once, in whatever order Dask works.
+    ``chunks`` are those of the result, in which ``new_axis`` has just one.
+    """
+    import dask.array as da
+    from dask.base import tokenize
+    from dask.highlevelgraph import HighLevelGraph
+
+    name, layer = f"crab-{kind}-{tokenize(content, data.name, chunks)}", {}
+    for place in itertools.product(*map(range, data.numblocks)):
+        own = place if new_axis is None else (*place[:new_axis], 0, *place[new_axis:])
+        layer[name, *own] = (Task(run, prepare, *place), (data.name, *place))
+    return da.Array(HighLevelGraph.from_collections(name, layer, [data]), name, chunks, meta=meta)

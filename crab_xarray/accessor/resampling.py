@@ -10,7 +10,6 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.base import tokenize
 
 from crab_xarray import graphs
 from crab_xarray.accessor.axes import spans
@@ -66,23 +65,16 @@ def _totals(values: np.ndarray, starts: np.ndarray, axis: int, how: str) -> np.n
 def _by_pieces(func: Any, data: Any, axis: int, cuts: np.ndarray, how: str) -> Any:
     """Reduce the pieces that start at ``cuts``, among which is the start of every chunk."""
     firsts = np.cumsum([0, *data.chunks[axis]])
-    sizes = tuple(np.diff(np.searchsorted(cuts, firsts)).tolist())
+    bounds = np.searchsorted(cuts, firsts)
 
-    def prepare(part: slice) -> tuple[np.ndarray]:
-        return (cuts[part] - cuts[part.start],)
+    def prepare(*place: int) -> tuple[np.ndarray, int, str]:
+        own = cuts[bounds[place[axis]] : bounds[place[axis] + 1]]
+        return own - own[0], axis, how
 
-    starts = graphs.blocks("bins", cuts, (sizes,), np.empty(0, np.int64), np.asarray, prepare)
-    axes, added = list(range(data.ndim)), {data.ndim: 2} if func is _totals else {}
-    return da.blockwise(
-        func,
-        (*axes, *added),
-        *(data, axes, starts, [axis], axis, None, how, None),
-        align_arrays=False,
-        adjust_chunks={axis: sizes},
-        new_axes=added,
-        name=f"crab-{how}-{tokenize(data.name, starts.name)}",
-        meta=np.empty((0,) * (data.ndim + len(added))),
-    )
+    added = [(2,)] if func is _totals else []
+    chunks = (*data.chunks[:axis], tuple(np.diff(bounds).tolist()), *data.chunks[axis + 1 :], *added)
+    meta = np.empty((0,) * len(chunks))
+    return graphs.mapped(how, cuts, data, chunks, meta, func, prepare, data.ndim if added else None)
 
 
 def _reduced(array: xr.DataArray, dim: str, firsts: np.ndarray, how: str) -> Any:

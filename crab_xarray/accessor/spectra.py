@@ -82,8 +82,8 @@ class Spectra:
                         (windows[:: hops[0]] if even else windows[some - some[0]]) * taper, overwrite_x=True
                     )
                 )
-                with np.errstate(divide="ignore"):
-                    np.log10(size if bands is None else np.square(size) @ bands, out=own)
-                own *= 20 if bands is None else 10
+                with np.errstate(divide="ignore"):  # log10 is several times slower on most processors
+                    np.log(size if bands is None else np.square(size) @ bands, out=own)
+                own *= (20 if bands is None else 10) / math.log(10)
                 own += gain
         return np.moveaxis(out, (-2, -1), (axis, axis + 1))

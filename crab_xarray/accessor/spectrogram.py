@@ -94,6 +94,27 @@ def _parts(size: int, most: int) -> list[int]:
     return [size // count + (i < size % count) for i in range(count)]
 
 
+def _blocks(data: Any, axis: int, which: Any) -> Any:
+    return data.blocks[(*[slice(None)] * axis, which)]
+
+
+def _with_seams(data: Any, axis: int, reach: int) -> tuple[Any, np.ndarray]:
+    """Put between each two chunks a copy of the samples near their join; give where each piece starts.
+
+    With overlapping chunks, each would stay in memory until Dask happened to read its neighbour.
+    """
+    firsts, count = np.cumsum([0, *data.chunks[axis][:-1]]), data.numblocks[axis]
+    if count == 1:
+        return data, firsts
+
+    chunks = (*data.chunks[:axis], (2 * reach,) * count, *data.chunks[axis + 1 :])
+    meta, rims = da.utils.meta_from_array(data), np.r_[:reach, -reach:0]
+    ends = graphs.mapped("ends", axis, data, chunks, meta, np.take, lambda *_: (rims, axis))
+    seams = ends[(*[slice(None)] * axis, slice(reach, -reach))].rechunk({axis: 2 * reach})
+    order = np.argsort(origins := np.r_[firsts, firsts[1:] - reach])
+    return _blocks(da.concatenate([data, seams], axis), axis, order), origins[order]
+
+
 def _decibels(array: xr.DataArray, windows: Windows, spectra: Spectra) -> Any:
     dim, bins = windows.axis.dim, len(spectra.frequencies)
     axis = array.dims.index(dim)
@@ -104,32 +125,18 @@ def _decibels(array: xr.DataArray, windows: Windows, spectra: Spectra) -> Any:
     most = max(2 * CHUNK_BYTES // (bins * across * spectra.dtype.itemsize) * windows.hop, 2 * windows.size)
     data = chunked(array, dim, most)
     data = data.rechunk({axis: da.overlap.ensure_minimum_chunksize(windows.size, data.chunks[axis])})
-    firsts = np.cumsum([0, *data.chunks[axis]])
-    counts = np.diff(windows.before(firsts))
-    # A window belongs to the chunk in which it starts, and may end in the next.
-    data = da.overlap.overlap_internal(data, {axis: (0, windows.size - 1)})
-    if not counts.all():
-        data = data.blocks[(*[slice(None)] * axis, np.flatnonzero(counts))]
-    sizes = tuple(counts[counts > 0].tolist())
+    data, origins = _with_seams(data, axis, windows.size - 1)
+    firsts = np.r_[windows.before(origins), windows.joins[-1]]
+    held = np.flatnonzero(counts := np.diff(firsts))
+    data, origins, firsts, counts = _blocks(data, axis, held), origins[held], firsts[held], counts[held]
 
-    def prepare(part: slice) -> tuple[np.ndarray]:
-        starts = windows.starts(np.arange(part.start, part.stop))
-        return (starts - firsts[np.searchsorted(firsts, starts[0], "right") - 1],)
+    def prepare(*place: int) -> tuple[np.ndarray, int]:
+        piece = place[axis]
+        return windows.starts(firsts[piece] + np.arange(counts[piece])) - origins[piece], axis
 
-    starts = graphs.blocks(
-        "windows", (repr(windows), firsts), (sizes,), np.empty(0, np.int64), np.asarray, prepare
-    )
-    axes = list(range(data.ndim))
-    return da.blockwise(
-        spectra.__call__,
-        (*axes[: axis + 1], data.ndim, *axes[axis + 1 :]),
-        *(data, axes, starts, [axis], axis, None),
-        align_arrays=False,
-        adjust_chunks={axis: sizes},
-        new_axes={data.ndim: bins},
-        name=f"crab-spectra-{tokenize(data.name, starts.name, repr(spectra))}",
-        meta=np.empty((0,) * (data.ndim + 1), spectra.dtype),
-    )
+    chunks = (*data.chunks[:axis], tuple(counts.tolist()), (bins,), *data.chunks[axis + 1 :])
+    meta, content = np.empty((0,) * len(chunks), spectra.dtype), (repr(windows), repr(spectra), origins)
+    return graphs.mapped("spectra", content, data, chunks, meta, spectra, prepare, axis + 1)
 
 
 def _centres(windows: Windows) -> tuple[Any, Scale | None]:

@@ -1,7 +1,9 @@
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.signal
 import xarray as xr
+from dask.callbacks import Callback
 from helpers import T0, entry, note, opened, save, udt
 from hypothesis import given
 from hypothesis import strategies as st
@@ -146,3 +148,16 @@ def test_a_time_axis_in_another_unit_keeps_its_rate(folder):
     assert_allclose(found.frequency, frequencies)
     assert_allclose(found.time, times * 1000)
     assert_allclose(found.data, levels)
+
+
+def test_chunks_are_freed_in_whatever_order_they_are_read():
+    samples = da.ones(60 * 20_000, chunks=20_000).map_blocks(np.random.default_rng(0).normal)
+    time = ("time", np.arange(samples.size) / 1000, {"units": "s", "domain_type": "temporal 0.001 s"})
+    ds, held = xr.Dataset({"data": ("time", samples)}, {"time": time}), []
+
+    def note(key, graph, state):
+        held.append(sum(np.size(value) > 10_000 for value in state["cache"].values()))
+
+    with Callback(pretask=note):
+        ds.crab.spectrogram(64).crab.resample("1min", "power").compute(scheduler="synchronous")
+    assert 0 < max(held) <= 3
