@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
 import sys
@@ -47,7 +48,9 @@ def release_memory(rows: int) -> None:
     """After work on this many rows, hand back what is free: Arrow, NumPy and Python share no heap."""
     if rows >= _MANY_ROWS:
         pa.default_memory_pool().release_unused()
-        pa.system_memory_pool().release_unused()  # the C library's, which NumPy uses
+        # NumPy uses the C library's heap, and glibc keeps the holes in it until asked.
+        if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+            trim(0)
 
 
 def fits(rows: int) -> bool:

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from crab_xarray.annotations import fields
 from crab_xarray.deposit import tables
+from crab_xarray.deposit.capacity import release_memory
 from crab_xarray.deposit.contents import View
 from crab_xarray.deposit.kinds import Kind, stated_kinds
 from crab_xarray.deposit.partition import PartitionSource
@@ -55,6 +56,7 @@ class Group:
         """Take all that the methods need from the catalogue and the log, so that those can be freed."""
         for name in ("_boxes", "_identity", "_extras", "_derivations", "_entry_values", "_region_values"):
             getattr(self, name)
+            release_memory(len(self._view.contents.entry_ids))
         del self._view, self._rows, self._ids
 
     def identity(self) -> dict[str, np.ndarray]:
