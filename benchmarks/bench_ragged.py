@@ -43,7 +43,7 @@ def compared(name, source, work, peer, target, **options):
     np.testing.assert_allclose(ours(), peer(), rtol=1e-5)
     threads = f"{CPU_COUNT if 'chunks' in options else min(CPU_COUNT, 8)} threads"
     return Result(
-        f"{name}, fresh, {threads}", "pyarrow loop, 1 thread", *timed(ours, peer, repeats=3), target
+        f"{name}, fresh, {threads}", "pyarrow loop, 1 thread", *timed(ours, peer, repeats=7), target
     )
 
 

@@ -47,8 +47,17 @@ class _Reduction:
         return Boxes(shape, old.kinds, lower, counts)
 
     @cached_property
+    def one_each(self) -> bool:
+        """Whether the result is a value for each entry, none of which is empty, as is usual."""
+        old = self.array._boxes
+        whole = len(self.within) == len(self.axes) == len(old.kinds) - old.kinds.count(ENTRY)
+        return whole and bool(old.sizes.all())
+
+    @cached_property
     def lengths(self) -> np.ndarray:
         """How many samples go into each sample of `boxes`."""
+        if self.one_each:
+            return self.array._boxes.sizes.ravel()
         return self.array._boxes.counts[..., self.within].prod(axis=-1).repeat(self.boxes.sizes.ravel())
 
     @cached_property
@@ -71,6 +80,8 @@ class _Reduction:
         """Put the results within entries in their places, combining them across entries."""
         if self.stays_ragged:
             return build(values, self.boxes, np.full((1,) * len(self.shape), start, values.dtype))
+        if self.one_each:
+            return values.reshape(self.shape).copy()  # counts are the boxes' own
         check_allocation(np.prod(self.shape, dtype=float) * values.itemsize)
         out = np.full(self.shape, start, values.dtype)
         goal = self.boxes.in_dense(self.shape)
