@@ -6,7 +6,9 @@ export SOURCE
 demo: .venv-demo/ready
 	.venv-demo/bin/crab-xarray demo $${SOURCE:+"$$SOURCE"}
 
+# Compiled first, since many tests start a new Python.
 test: .venv-test/ready
+	@.venv-test/bin/python -m compileall -q crab_xarray
 	.venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 # Its own environment, so that pre-releases never reach `make test`.

@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 from pathlib import Path
@@ -17,12 +18,19 @@ os.environ.update(
     BOTO_CONFIG=os.devnull,
     NO_GCE_CHECK="true",
     MPLBACKEND="Agg",
+    OPENBLAS_NUM_THREADS="1",  # its idle threads spin, and take a core from the other tests
 )
 
 common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=60, derandomize=True, **common)
 settings.register_profile("thorough", max_examples=1500, **common)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Spare the collector from walking all the imported libraries again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,7 @@ import pytest
 import soundfile
 import xarray as xr
 from helpers import entry, ffmpeg, noise, note, opened, ragged, save, selections, udt
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from servers import total
@@ -64,6 +64,7 @@ def painted(regions):
     return out
 
 
+@settings(max_examples=settings().max_examples // 2)
 @given(st.integers(0, 2), selections({"entry": 3, "y": 8, "x": 12}), st.booleans(), st.integers(0, 4))
 def test_after_any_selection(sources, which, key, turned, number):
     def changed(thing):

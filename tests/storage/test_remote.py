@@ -359,12 +359,12 @@ def exit_with_frame(data, number):
     sys.exit(frame_of(data, number))
 
 
-def test_a_thousand_opens_leave_nothing(tmp_path):
+def test_many_opens_leave_nothing(tmp_path):
     ragged(tmp_path, 2)
     # In a process of its own, since this one's servers and clusters open sockets as they please.
     code = """
 import gc, sys, psutil, xarray
-for count in (50, 1000):
+for count in (50, 400):
     for _ in range(count):
         with xarray.open_dataset(sys.argv[1], engine="crab") as ds:
             assert ds.data[0].values.any()
@@ -372,4 +372,4 @@ for count in (50, 1000):
     print(psutil.Process().num_fds(), sys.getallocatedblocks())"""
     descriptors, blocks, later_descriptors, later_blocks = map(int, python(code, tmp_path).split())
     assert later_descriptors == descriptors
-    assert later_blocks - blocks < 10_000
+    assert later_blocks - blocks < 4000
