@@ -134,6 +134,7 @@ def counts(dep):
 
 
 def count_here(*sources):
+    import dask.dataframe  # noqa: F401
     import distributed  # noqa: F401  (Dask imports it when it first computes)
 
     from crab_xarray import open_deposit

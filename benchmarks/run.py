@@ -1,6 +1,7 @@
 """Run the benchmarks and print a table: python benchmarks/run.py [--keep FOLDER] [name ...]"""
 
 import argparse
+import logging
 import os
 import platform
 import tempfile
@@ -19,6 +20,7 @@ def main():
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(suites)}")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep the workloads between runs")
     arguments = parser.parse_args()
+    logging.disable(logging.INFO)  # neuroglancer's handler would print all of Dask's
     warnings.filterwarnings("ignore", "lance is not fork-safe")
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, pyarrow {pa.__version__}"
