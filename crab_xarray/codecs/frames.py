@@ -44,8 +44,10 @@ class Disordered(LostFrame):
     """The decoder gave frames in another order than their timestamps."""
 
 
-def decoder_threads() -> int:
+def decoder_threads(strict: bool = True) -> int:
     """Give a Dask worker's own number of threads, since other workers have the other cores; else 0 for all."""
+    if not strict:  # only a frame's flag then tells of damage, and FFmpeg's threads sometimes lose it
+        return 1
     if (get_worker := getattr(sys.modules.get("distributed"), "get_worker", None)) is not None:
         with suppress(ValueError):
             return min(get_worker().state.nthreads, _MOST_THREADS)

@@ -97,7 +97,7 @@ class PyAvVideo(VideoDecoder):
         context: Any = av.CodecContext.create(self._codec)
         for name, value in self._settings.items():
             setattr(context, name, value)
-        context.thread_type, context.thread_count = "AUTO", decoder_threads()
+        context.thread_type, context.thread_count = "AUTO", decoder_threads(strict)
         if strict:
             context.options = {"err_detect": "explode"}  # or damage would be concealed with guessed pixels
         if self._palette is not None:

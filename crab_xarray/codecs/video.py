@@ -91,7 +91,13 @@ class FfmpegVideo(VideoDecoder):
         self, listing: Listing, strict: bool, seek: list[str], drop: list[str], after: list[str]
     ) -> Process:
         """Decode all but the packets for which a ``drop`` expression holds."""
-        before = ["-noautorotate", "-threads", str(decoder_threads()), *_edit_options(listing.edits), *seek]
+        before = [
+            "-noautorotate",
+            "-threads",
+            str(decoder_threads(strict)),
+            *_edit_options(listing.edits),
+            *seek,
+        ]
         before += ["-apply_cropping", "codec"] if self._modern else []
         before += ["-err_detect", "explode"] if strict else []
         before += [] if listing.suspect.any() else ["-xerror"]  # which would stop at a sound packet too

@@ -125,8 +125,9 @@ def test_edit_lists_and_rotation(codec, tmp_path):
 def test_damage_is_not_concealed(codec, real, tmp_path):
     blob = bytearray((real / "media/h264_bt709_full_range_bframes.mp4").read_bytes())
     blob[len(blob) // 2 : len(blob) // 2 + 300] = np.random.default_rng(0).bytes(300)
-    with pytest.raises(cx.CrabError, match="decode"):
-        wrap(tmp_path, bytes(blob), "mp4", (30, 720, 1280, 3)).data.load()
+    for _ in range(5):  # a race between the decoder's threads would show only now and then
+        with pytest.raises(cx.CrabError, match="decode"):
+            wrap(tmp_path, bytes(blob), "mp4", (30, 720, 1280, 3)).data.load()
 
 
 def test_stepping_backwards(clip):
