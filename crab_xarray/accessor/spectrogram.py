@@ -27,6 +27,7 @@ from crab_xarray.errors import InvalidError, quoted
 from crab_xarray.model.axis_link import AxisLink, bounds_check, links_of
 from crab_xarray.model.domain import Domain, Scale
 from crab_xarray.model.limits import MAX_INDEXED_SAMPLES
+from crab_xarray.ragged import boxes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,10 +95,6 @@ def _parts(size: int, most: int) -> list[int]:
     return [size // count + (i < size % count) for i in range(count)]
 
 
-def _blocks(data: Any, axis: int, which: Any) -> Any:
-    return data.blocks[(*[slice(None)] * axis, which)]
-
-
 def _with_seams(data: Any, axis: int, reach: int) -> tuple[Any, np.ndarray]:
     """Put between each two chunks a copy of the samples near their join; give where each piece starts.
 
@@ -110,9 +107,9 @@ def _with_seams(data: Any, axis: int, reach: int) -> tuple[Any, np.ndarray]:
     chunks = (*data.chunks[:axis], (2 * reach,) * count, *data.chunks[axis + 1 :])
     meta, rims = da.utils.meta_from_array(data), np.r_[:reach, -reach:0]
     ends = graphs.mapped("ends", axis, data, chunks, meta, np.take, lambda *_: (rims, axis))
-    seams = ends[(*[slice(None)] * axis, slice(reach, -reach))].rechunk({axis: 2 * reach})
+    seams = ends[boxes.along(axis, slice(reach, -reach))].rechunk({axis: 2 * reach})
     order = np.argsort(origins := np.r_[firsts, firsts[1:] - reach])
-    return _blocks(da.concatenate([data, seams], axis), axis, order), origins[order]
+    return da.concatenate([data, seams], axis).blocks[boxes.along(axis, order)], origins[order]
 
 
 def _decibels(array: xr.DataArray, windows: Windows, spectra: Spectra) -> Any:
@@ -128,7 +125,8 @@ def _decibels(array: xr.DataArray, windows: Windows, spectra: Spectra) -> Any:
     data, origins = _with_seams(data, axis, windows.size - 1)
     firsts = np.r_[windows.before(origins), windows.joins[-1]]
     held = np.flatnonzero(counts := np.diff(firsts))
-    data, origins, firsts, counts = _blocks(data, axis, held), origins[held], firsts[held], counts[held]
+    data = data.blocks[boxes.along(axis, held)]
+    origins, firsts, counts = origins[held], firsts[held], counts[held]
 
     def prepare(*place: int) -> tuple[np.ndarray, int]:
         piece = place[axis]
